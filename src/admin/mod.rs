@@ -38,7 +38,7 @@ pub async fn serve(socket: ListenSocket, process: Rc<Process>) {
     let mut acceptor = Acceptor::new(socket);
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(place) = places.clone().acquire_owned().await {
-        let (socket, _) = acceptor.accept().await;
+        let Ok(socket) = TcpStream::from_std(acceptor.accept().await.0) else { continue };
         let process = process.clone();
         tokio::task::spawn_local(async move {
             serve_connection(socket, &process).await;

@@ -1,11 +1,14 @@
 //! Accepts connections, also after the process has run out of file descriptors.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::{TcpListener, TcpStream};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::{SocketFlags, acceptfrom_with};
+use tokio::io::Interest;
 use tokio::time::{Instant, sleep};
 use tracing::error;
 
@@ -17,8 +20,9 @@ pub type ListenSocket = Arc<std::net::TcpListener>;
 
 pub struct Acceptor {
     socket: ListenSocket,
-    /// A duplicate that this thread's runtime watches, made on first use.
-    registered: Option<TcpListener>,
+    /// A duplicate that this thread's runtime watches, made on first use. It poses as a stream,
+    /// since tokio's listener would have the runtime watch each connection too.
+    registered: Option<tokio::net::TcpStream>,
     quiet_until: Instant,
 }
 
@@ -46,16 +50,26 @@ impl Acceptor {
 
     /// A connection that the kernel has queued, whether or not the runtime has heard of it.
     pub fn accept_queued(&self) -> io::Result<(TcpStream, SocketAddr)> {
-        let (stream, peer) = self.socket.accept()?;
-        stream.set_nonblocking(true)?;
-        Ok((TcpStream::from_std(stream)?, peer))
+        let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
+        let (stream, peer) = acceptfrom_with(&*self.socket, flags)?;
+        let peer = peer.and_then(|peer| peer.try_into().ok());
+        Ok((stream.into(), peer.ok_or(io::ErrorKind::ConnectionAborted)?))
     }
 
     async fn try_accept(&mut self) -> io::Result<(TcpStream, SocketAddr)> {
-        let registered = match &mut self.registered {
-            Some(registered) => registered,
-            none => none.insert(TcpListener::from_std(self.socket.try_clone()?)?),
+        if self.registered.is_none() {
+            let duplicate = OwnedFd::from(self.socket.try_clone()?);
+            self.registered = Some(tokio::net::TcpStream::from_std(duplicate.into())?);
+        }
+        let registered = self.registered.as_ref().expect("it has just been set");
+        let accept = || {
+            // An accept that finds nothing has made a socket first, and costs far more than this.
+            let mut asked = [PollFd::new(&*self.socket, PollFlags::IN)];
+            match poll(&mut asked, Some(&Timespec::default())) {
+                Ok(0) => Err(io::ErrorKind::WouldBlock.into()),
+                _ => self.accept_queued(),
+            }
         };
-        registered.accept().await
+        registered.async_io(Interest::READABLE, accept).await
     }
 }

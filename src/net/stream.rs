@@ -16,11 +16,17 @@ pub enum Stream {
 
 impl Stream {
     /// Ready when a read may yield something. Unlike a read, it needs no buffer.
-    pub fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        match self {
-            Self::Tls(tls) if !tls.get_ref().1.wants_read() => Poll::Ready(Ok(())),
-            _ => self.socket().poll_readable(cx),
-        }
+    pub fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.has_decrypted() { Poll::Ready(()) } else { self.socket().poll_readable(cx) }
+    }
+
+    /// See [`Socket::poll_readable_soon`].
+    pub fn poll_readable_soon(&self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.has_decrypted() { Poll::Ready(()) } else { self.socket().poll_readable_soon(cx) }
+    }
+
+    fn has_decrypted(&self) -> bool {
+        matches!(self, Self::Tls(tls) if !tls.get_ref().1.wants_read())
     }
 
     pub fn socket(&self) -> &Socket {

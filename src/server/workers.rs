@@ -1,7 +1,7 @@
 //! The threads that serve requests, each with a runtime of its own.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -9,7 +9,6 @@ use std::thread;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 
@@ -27,7 +26,7 @@ const MAX_QUEUED: usize = 65_536;
 
 enum Command {
     Accept(Entrance, ListenSocket, oneshot::Receiver<StopAccepting>),
-    Serve(Entrance, Accepted<std::net::TcpStream>),
+    Serve(Entrance, Accepted),
     /// There is a new snapshot, which an idle worker would not look at.
     Refresh,
     Stop,
@@ -126,9 +125,7 @@ impl Workers {
                         Dealer { all: self.clone(), worker: worker.clone(), entrance, last: 0 };
                     spawn_local(dealer.accept(socket, stop));
                 }
-                Command::Serve(entrance, Accepted { socket, peer, surplus }) => {
-                    let accepted =
-                        Accepted { socket: socket.and_then(TcpStream::from_std), peer, surplus };
+                Command::Serve(entrance, accepted) => {
                     spawn_local(connection::serve(worker.clone(), &entrance, accepted));
                 }
                 Command::Refresh => drop(worker.view()),
@@ -178,12 +175,11 @@ impl Dealer {
         port.connections.fetch_add(1, Relaxed);
         self.all.loads.of(self.last).fetch_add(1, Relaxed);
 
-        let (entrance, peer, surplus) = (&self.entrance, peer.ip(), open >= limit);
+        let entrance = &self.entrance;
+        let accepted = Accepted { socket, peer: peer.ip(), surplus: open >= limit };
         if self.last == self.worker.index {
-            let accepted = Accepted { socket: Ok(socket), peer, surplus };
             spawn_local(connection::serve(self.worker.clone(), entrance, accepted));
         } else {
-            let accepted = Accepted { socket: socket.into_std(), peer, surplus };
             self.all.send(self.last, Command::Serve(entrance.clone(), accepted));
         }
     }

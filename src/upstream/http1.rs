@@ -55,7 +55,6 @@ type Hyper = (SendRequest<Outbound>, Connection<TokioIo<Metered>, Outbound>);
 impl State {
     fn drive(&mut self, cx: &mut Context<'_>, meter: &Meter) {
         let Self::Busy(hyper) = self else { return };
-        meter.read_pending.set(false);
         let ended = hyper.1.poll_without_shutdown(cx).is_ready();
         // hyper is ready for another request even while the last one's end is still going out.
         if (ended || (hyper.0.is_ready() && !meter.write_blocked.get()))

@@ -23,8 +23,6 @@ pub struct Meter {
     pub probe_first: Cell<bool>,
     pub is_http1: bool,
     pub interim: RefCell<Interim>,
-    /// A read has found nothing in this poll of an HTTP/1 connection, so the next would not either.
-    pub read_pending: Cell<bool>,
     pub on_read: Cell<Option<Waker>>,
 }
 
@@ -57,13 +55,7 @@ impl AsyncRead for Metered {
             return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
         }
         let before = buf.filled().len();
-        if self.meter.read_pending.get() {
-            return Poll::Pending;
-        }
-        let Poll::Ready(result) = Pin::new(&mut self.stream).poll_read(cx, buf) else {
-            self.meter.read_pending.set(self.meter.is_http1);
-            return Poll::Pending;
-        };
+        let result = ready!(Pin::new(&mut self.stream).poll_read(cx, buf));
         if self.meter.is_http1 {
             self.meter.interim.borrow_mut().observe(&buf.filled()[before..]);
         }

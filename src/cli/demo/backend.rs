@@ -9,13 +9,14 @@ use http::{Method, Request, Response, StatusCode};
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
 
 use crate::net::Acceptor;
 
 pub async fn serve(mut acceptor: Acceptor, name: &'static str) {
     let healthy = Rc::new(Cell::new(true));
     loop {
-        let (socket, _) = acceptor.accept().await;
+        let Ok(socket) = TcpStream::from_std(acceptor.accept().await.0) else { continue };
         let healthy = healthy.clone();
         let service = service_fn(move |request| {
             ready(Ok::<_, Infallible>(respond(&request, name, &healthy)))

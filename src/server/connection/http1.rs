@@ -65,8 +65,8 @@ fn poll_request(
     since: Instant,
     is_first: bool,
 ) -> Poll<bool> {
-    if let Poll::Ready(result) = stream.poll_readable(cx) {
-        return Poll::Ready(result.is_ok());
+    if stream.poll_readable(cx).is_ready() {
+        return Poll::Ready(true);
     }
     let config = client.gate.config();
     let limit = if is_first { config.header_timeout } else { config.idle_timeout };
@@ -104,7 +104,6 @@ async fn exchange(
     let mut watchdog = Watchdog::new(client, timer, first_since);
     let (mut idle, mut shut_down, mut discarded) = (false, false, 0);
     let end = poll_fn(|cx| {
-        state.read_pending.set(false);
         loop {
             if let Poll::Ready(result) = Pin::new(&mut hyper).poll(cx) {
                 return Poll::Ready(if idle && result.is_ok() {

@@ -8,14 +8,13 @@ mod proxy_protocol;
 mod wire;
 
 use std::future::poll_fn;
-use std::net::IpAddr;
+use std::net::{IpAddr, TcpStream};
 use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::net::TcpStream;
 use tokio::time::Instant;
 use tokio_rustls::TlsAcceptor;
 use tracing::debug;
@@ -29,9 +28,8 @@ use crate::proxy::{self, Client, Entrance, Gate, Worker};
 const CLOSING_GRACE: Duration = Duration::from_secs(1);
 
 /// A connection that is counted in its port and in the worker that it is for.
-pub struct Accepted<S = TcpStream> {
-    /// Moving it to another worker's runtime can fail, and it must be uncounted then too.
-    pub socket: std::io::Result<S>,
+pub struct Accepted {
+    pub socket: TcpStream,
     pub peer: IpAddr,
     /// It is past `max_connections`, and only to be told so.
     pub surplus: bool,
@@ -78,7 +76,7 @@ async fn open(gate: Rc<Gate>, worker: Rc<Worker>, accepted: Accepted) -> Option<
     }
 
     let handshake = async {
-        let mut socket = socket?;
+        let mut socket = Socket::accepted(socket);
         if config.proxy_protocol
             && !surplus
             && let Some(source) = proxy_protocol::read(&mut socket).await?
@@ -86,7 +84,6 @@ async fn open(gate: Rc<Gate>, worker: Rc<Worker>, accepted: Accepted) -> Option<
         {
             client.set_peer(source);
         }
-        let socket = Socket::from(socket);
         let Some(tls) = &config.tls else { return Ok(Stream::Plain(socket)) };
         client.tls = true;
         let stream = Box::pin(TlsAcceptor::from(tls.config.clone()).accept(socket)).await?;

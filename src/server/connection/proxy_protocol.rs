@@ -5,12 +5,13 @@ use std::net::IpAddr;
 
 use ppp::{v1, v2};
 use tokio::io::AsyncReadExt;
-use tokio::net::TcpStream;
+
+use crate::net::Socket;
 
 const V1_MAX_BYTES: usize = 107;
 
 /// The client's address, or `None` for a connection of the sender's own, such as a health check.
-pub async fn read(socket: &mut TcpStream) -> io::Result<Option<IpAddr>> {
+pub async fn read(socket: &mut Socket) -> io::Result<Option<IpAddr>> {
     let mut header = vec![0; v2::PROTOCOL_PREFIX.len()];
     socket.read_exact(&mut header).await?;
     if header == v2::PROTOCOL_PREFIX {
@@ -22,17 +23,12 @@ pub async fn read(socket: &mut TcpStream) -> io::Result<Option<IpAddr>> {
     }
 }
 
-async fn read_v1(socket: &mut TcpStream, mut header: Vec<u8>) -> io::Result<Option<IpAddr>> {
+async fn read_v1(socket: &mut Socket, mut header: Vec<u8>) -> io::Result<Option<IpAddr>> {
     while !header.ends_with(b"\n") {
-        let start = header.len();
-        header.resize(V1_MAX_BYTES, 0);
-        let seen = socket.peek(&mut header[start..]).await?;
-        if seen == 0 {
+        if header.len() == V1_MAX_BYTES {
             return Err(io::Error::other("the PROXY header has no end"));
         }
-        let newline = header[start..start + seen].iter().position(|&byte| byte == b'\n');
-        header.truncate(start + newline.map_or(seen, |at| at + 1));
-        socket.read_exact(&mut header[start..]).await?;
+        header.push(socket.read_u8().await?);
     }
     Ok(match v1::Header::try_from(&header[..]).map_err(io::Error::other)?.addresses {
         v1::Addresses::Tcp4(addresses) => Some(addresses.source_address.into()),
@@ -41,7 +37,7 @@ async fn read_v1(socket: &mut TcpStream, mut header: Vec<u8>) -> io::Result<Opti
     })
 }
 
-async fn read_v2(socket: &mut TcpStream, mut header: Vec<u8>) -> io::Result<Option<IpAddr>> {
+async fn read_v2(socket: &mut Socket, mut header: Vec<u8>) -> io::Result<Option<IpAddr>> {
     let mut fixed = [0; 4];
     socket.read_exact(&mut fixed).await?;
     header.extend(fixed);

@@ -16,8 +16,6 @@ pub struct WireState {
     /// A byte has moved since this was last taken.
     pub progress: Cell<bool>,
     pub has_read: Cell<bool>,
-    /// A read has found nothing in this poll of the connection, so the next would not either.
-    pub read_pending: Cell<bool>,
     /// From a request's head until its response is written.
     pub owes_response: Cell<bool>,
     /// hyper has refused a request. Its bare answer is held back for one that names the cause.
@@ -67,12 +65,13 @@ impl AsyncRead for Wire<'_> {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let Self { stream, unread, state, .. } = &mut *self;
-        if !read_back(unread, buf)
-            && (state.read_pending.get() || Pin::new(stream).poll_read(cx, buf)?.is_pending())
-        {
-            state.read_pending.set(true);
-            return Poll::Pending;
+        let Self { stream, unread, state, client } = &mut *self;
+        if !read_back(unread, buf) {
+            // With the whole request read, hyper is only looking whether the client has left.
+            if state.owes_response.get() && client.signals.unread_bodies.get() == 0 {
+                ready!(stream.poll_readable_soon(cx));
+            }
+            ready!(Pin::new(stream).poll_read(cx, buf))?;
         }
         self.state.has_read.set(true);
         self.state.progress.set(true);
