@@ -1,5 +1,6 @@
 //! Accepts connections, also after the process has run out of file descriptors.
 
+use std::cell::Cell;
 use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::os::fd::OwnedFd;
@@ -23,12 +24,19 @@ pub struct Acceptor {
     /// A duplicate that this thread's runtime watches, made on first use. It poses as a stream,
     /// since tokio's listener would have the runtime watch each connection too.
     registered: Option<tokio::net::TcpStream>,
+    /// Since the queue was last found empty.
+    has_accepted: Cell<bool>,
     quiet_until: Instant,
 }
 
 impl Acceptor {
     pub fn new(socket: ListenSocket) -> Self {
-        Self { socket, registered: None, quiet_until: Instant::now() }
+        Self {
+            socket,
+            registered: None,
+            has_accepted: Cell::new(false),
+            quiet_until: Instant::now(),
+        }
     }
 
     /// The next connection. Without a file descriptor for it, it leaves it queued and waits.
@@ -63,12 +71,12 @@ impl Acceptor {
         }
         let registered = self.registered.as_ref().expect("it has just been set");
         let accept = || {
-            // An accept that finds nothing has made a socket first, and costs far more than this.
+            // An accept that finds nothing has made a socket first, and costs far more than a poll.
             let mut asked = [PollFd::new(&*self.socket, PollFlags::IN)];
-            match poll(&mut asked, Some(&Timespec::default())) {
-                Ok(0) => Err(io::ErrorKind::WouldBlock.into()),
-                _ => self.accept_queued(),
-            }
+            let is_empty =
+                self.has_accepted.get() && poll(&mut asked, Some(&Timespec::default())) == Ok(0);
+            self.has_accepted.set(!is_empty);
+            if is_empty { Err(io::ErrorKind::WouldBlock.into()) } else { self.accept_queued() }
         };
         registered.async_io(Interest::READABLE, accept).await
     }
