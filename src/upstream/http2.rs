@@ -50,13 +50,14 @@ pub struct Http2Stream {
 impl Http2 {
     /// Waits for the upstream's settings, so that no stream is opened past its limit.
     pub async fn handshake(stream: Stream, epoch: u32) -> Result<Rc<Self>, Failure> {
-        let (meter, executor) = (Rc::new(Meter::default()), Executor::default());
+        let meter = Rc::new(Meter { stream: Some(stream).into(), ..Meter::default() });
+        let executor = Executor::default();
         let (sender, mut connection) = Builder::new(executor.clone())
             .initial_max_send_streams(0)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_header_list_size(MAX_RESPONSE_HEAD as u32)
-            .handshake(TokioIo::new(Metered { stream, meter: meter.clone() }))
+            .handshake(TokioIo::new(Metered(meter.clone())))
             .await
             .map_err(|_| Failure::UpstreamClosed)?;
         poll_fn(|cx| {

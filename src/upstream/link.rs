@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::Either;
+use http::response::Parts;
 use http::{HeaderMap, Request, Response, StatusCode};
 use hyper::body::Incoming;
 
 use super::exchange::{Reach, SendError};
 use super::http1::Http1;
 use super::http2::{Http2, Http2Stream};
+use super::idle::Idle;
 use super::{LocalUpstream, Outbound};
 use crate::config::Protocol;
 use crate::failure::Failure;
@@ -32,8 +34,8 @@ enum Kind {
 }
 
 impl Link {
-    pub(super) fn http1(connection: Box<Http1>, home: Rc<LocalUpstream>) -> Self {
-        Self { kind: Kind::Http1(connection), home: Some(home) }
+    pub(super) fn http1(connection: Idle, home: Rc<LocalUpstream>) -> Self {
+        Self { kind: Kind::Http1(Http1::over(connection)), home: Some(home) }
     }
 
     pub(super) fn http2(stream: Http2Stream) -> Self {
@@ -42,7 +44,7 @@ impl Link {
 
     pub(super) async fn unpooled(stream: Stream, protocol: Protocol) -> Result<Self, Failure> {
         let kind = match protocol {
-            Protocol::Http1 => Kind::Http1(Http1::new(stream, 0)),
+            Protocol::Http1 => Kind::Http1(Http1::over(Idle::new(stream, 0))),
             Protocol::Http2 => Kind::Http2(Http2::handshake(stream, 0).await?.open_stream()),
         };
         Ok(Self { kind, home: None })
@@ -91,9 +93,9 @@ impl Link {
         }
     }
 
-    pub fn note_response(&mut self, headers: &HeaderMap) {
+    pub fn note_response(&mut self, head: &Parts) {
         if let Kind::Http1(connection) = &mut self.kind {
-            connection.note_response(headers);
+            connection.note_response(head);
         }
     }
 
@@ -146,7 +148,9 @@ impl Link {
 impl Drop for Link {
     fn drop(&mut self) {
         let kind = mem::replace(&mut self.kind, Kind::Detached(Deadline::default()));
-        if let (Kind::Http1(connection), Some(home)) = (kind, &self.home) {
+        if let (Kind::Http1(exchange), Some(home)) = (kind, &self.home)
+            && let Some(connection) = exchange.into_idle()
+        {
             home.keep(connection);
         }
     }

@@ -10,8 +10,8 @@ use tokio::time::{Instant, timeout};
 use tracing::debug;
 
 use super::dial::DialError;
-use super::http1::Http1;
 use super::http2::Http2;
+use super::idle::Idle;
 use super::{Link, Upstream};
 use crate::config::Protocol;
 use crate::counters::{Shard, UpstreamCounts};
@@ -23,8 +23,7 @@ pub struct LocalUpstream {
     pub shared: Arc<Upstream>,
     pub counts: Shard<UpstreamCounts>,
     /// The most recently used last: it is the least likely to have been closed.
-    #[expect(clippy::vec_box, reason = "connections move in and out on every request")]
-    idle: RefCell<Vec<Box<Http1>>>,
+    idle: RefCell<Vec<Idle>>,
     multiplexed: RefCell<Vec<Rc<Http2>>>,
     /// Makes a burst of requests wait for one new HTTP/2 connection.
     dialing: Mutex<()>,
@@ -73,7 +72,7 @@ impl LocalUpstream {
         let epoch = self.shared.epoch();
         if protocol == Protocol::Http1 {
             let stream = self.shared.dial(protocol, limit).await?;
-            return Ok(Link::http1(Http1::new(stream, epoch), self.clone()));
+            return Ok(Link::http1(Idle::new(stream, epoch), self.clone()));
         }
         let _turn = self.dialing.lock().await;
         if let Some(link) = self.reuse(protocol, Instant::now()) {
@@ -86,10 +85,9 @@ impl LocalUpstream {
         Ok(Link::http2(connection.open_stream()))
     }
 
-    pub(super) fn keep(&self, mut connection: Box<Http1>) {
+    pub(super) fn keep(&self, connection: Idle) {
         let has_room = self.idle.borrow().len() < MAX_IDLE_CONNECTIONS;
-        if has_room && connection.is_ready() && !self.retired.get() {
-            connection.rest(Instant::now());
+        if has_room && !self.retired.get() {
             self.idle.borrow_mut().push(connection);
         }
     }

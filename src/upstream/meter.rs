@@ -13,6 +13,8 @@ use crate::net::Stream;
 
 #[derive(Default)]
 pub struct Meter {
+    /// `None` between HTTP/1 exchanges.
+    pub stream: RefCell<Option<Stream>>,
     /// Bytes since the current HTTP/1 request began, or since an HTTP/2 connection did.
     pub read: Cell<usize>,
     pub written: Cell<usize>,
@@ -26,14 +28,21 @@ pub struct Meter {
     pub on_read: Cell<Option<Waker>>,
 }
 
-pub struct Metered {
-    pub stream: Stream,
-    pub meter: Rc<Meter>,
-}
+pub struct Metered(pub Rc<Meter>);
 
 impl Metered {
+    fn on_stream<T>(
+        &self,
+        poll: impl FnOnce(Pin<&mut Stream>) -> Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        match &mut *self.0.stream.borrow_mut() {
+            Some(stream) => poll(Pin::new(stream)),
+            None => Poll::Ready(Err(io::ErrorKind::NotConnected.into())),
+        }
+    }
+
     fn settle<T>(&self, result: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
-        let meter = &self.meter;
+        let meter = &self.0;
         // An upstream may refuse an upload and close. A broken socket is also readable, so the
         // task is woken to read that answer.
         let result = match result {
@@ -47,20 +56,20 @@ impl Metered {
 
 impl AsyncRead for Metered {
     fn poll_read(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.meter.read_limit.get().is_some_and(|limit| self.meter.read.get() > limit) {
+        if self.0.read_limit.get().is_some_and(|limit| self.0.read.get() > limit) {
             return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
         }
         let before = buf.filled().len();
-        let result = ready!(Pin::new(&mut self.stream).poll_read(cx, buf));
-        if self.meter.is_http1 {
-            self.meter.interim.borrow_mut().observe(&buf.filled()[before..]);
+        let result = ready!(self.on_stream(|stream| stream.poll_read(cx, buf)));
+        if self.0.is_http1 {
+            self.0.interim.borrow_mut().observe(&buf.filled()[before..]);
         }
-        self.meter.read.update(|read| read.saturating_add(buf.filled().len() - before));
-        if let Some(waker) = self.meter.on_read.take() {
+        self.0.read.update(|read| read.saturating_add(buf.filled().len() - before));
+        if let Some(waker) = self.0.on_read.take() {
             waker.wake();
         }
         Poll::Ready(result)
@@ -77,21 +86,24 @@ impl AsyncWrite for Metered {
     }
 
     fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let probed = self.meter.probe_first.take();
-        if probed && !self.stream.socket().is_silent() {
-            return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
-        }
-        let result = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
-        if probed {
-            // Time in the outbox would be time for the upstream to close.
-            let _ = self.stream.socket().poll_drain(cx);
-        }
+        let probed = self.0.probe_first.take();
+        let result = self.on_stream(|mut stream| {
+            if probed && !stream.socket().is_silent() {
+                return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
+            }
+            let result = stream.as_mut().poll_write_vectored(cx, bufs);
+            if probed {
+                // Time in the outbox would be time for the upstream to close.
+                let _ = stream.socket().poll_drain(cx);
+            }
+            result
+        });
         let count = ready!(self.settle(result))?;
-        self.meter.written.update(|written| written.saturating_add(count));
+        self.0.written.update(|written| written.saturating_add(count));
         Poll::Ready(Ok(count))
     }
 
@@ -99,12 +111,12 @@ impl AsyncWrite for Metered {
         true
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let result = Pin::new(&mut self.stream).poll_flush(cx);
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let result = self.on_stream(|stream| stream.poll_flush(cx));
         self.settle(result)
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.on_stream(|stream| stream.poll_shutdown(cx))
     }
 }

@@ -6,6 +6,7 @@ mod exchange;
 mod health;
 mod http1;
 mod http2;
+mod idle;
 mod interim;
 mod link;
 mod local;
@@ -27,6 +28,7 @@ use tokio::time::Instant;
 
 pub use check::Checker;
 pub use exchange::{Reach, SendError};
+pub use http1::drop_spares;
 pub use link::Link;
 pub use local::LocalUpstream;
 pub use outbound::Outbound;

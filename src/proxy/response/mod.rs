@@ -41,7 +41,7 @@ pub fn pass_on(
     }
     record.answered_by_upstream(head.status);
     record.client.signals.turn.set(Some(Turn::Client(idle_limit)));
-    link.note_response(&head.headers);
+    link.note_response(&head);
 
     let protocol = switching.then(|| head.headers.get(header::UPGRADE).cloned()).flatten();
     clean(&mut head.headers, head.status);

@@ -15,7 +15,7 @@ use crate::config::Pool;
 use crate::counters::{PerWorker, PoolCounts, Shard};
 use crate::line_writer::LineWriter;
 use crate::pool::Published;
-use crate::upstream::LocalUpstream;
+use crate::upstream::{self, LocalUpstream, Upstream};
 
 type SnapshotCache = Cache<Arc<ArcSwap<Snapshot>>, Arc<Snapshot>>;
 
@@ -99,6 +99,7 @@ impl Worker {
     pub fn sweep(&self) {
         let (view, now) = (self.view(), Instant::now());
         view.pools.iter().flat_map(|pool| &pool.upstreams).for_each(|upstream| upstream.sweep(now));
+        upstream::drop_spares();
         let in_use = |gate: &Rc<Gate>| gate.closed_at().is_none() || Rc::strong_count(gate) > 1;
         self.gates.borrow_mut().retain(in_use);
     }
@@ -153,7 +154,7 @@ impl PoolView {
         &self.published.roster.config
     }
 
-    fn local(&self, upstream: &Arc<crate::upstream::Upstream>) -> Option<&Rc<LocalUpstream>> {
+    fn local(&self, upstream: &Arc<Upstream>) -> Option<&Rc<LocalUpstream>> {
         let local = &self.upstreams[self.published.roster.position(&upstream.name)?];
         Arc::ptr_eq(&local.shared, upstream).then_some(local)
     }

@@ -1,5 +1,5 @@
-//! Serves HTTP/1. hyper has the connection only while there is a request, so an idle one holds no
-//! buffers, and each request gets the limits of the moment.
+//! Serves HTTP/1. hyper has the connection only while there are requests, so an idle one holds no
+//! buffers.
 
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -14,20 +14,26 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
 
+use super::watchdog::Watchdog;
 use super::wire::{Wire, WireState};
 use super::{Connection, patience};
 use crate::failure::Failure;
-use crate::net::{Deadline, MAX_FIELDS};
-use crate::proxy::{self, Client, MAX_DISCARD, Turn};
+use crate::net::MAX_FIELDS;
+use crate::proxy::{self, Client, MAX_DISCARD};
 
 const MAX_BUFFER: usize = 256 << 10;
+/// A client whose last pause between requests was shorter than this is busy.
+const SHORT_PAUSE: Duration = Duration::from_millis(50);
+/// How long hyper stays with a busy client that has paused. It is several short pauses, since
+/// a timer that fires costs more than setting hyper up again.
+const MAX_STAY: Duration = Duration::from_millis(200);
 const HTTP2_PREFACE_START: &[u8] = b"PRI * HTTP/2";
 
 enum Next {
     /// The socket had no plain bytes after all.
     KeepWaiting,
-    /// These bytes were read past the last request.
-    Request(Bytes),
+    /// What was read past the last request, and when that ended.
+    Request(Bytes, Instant),
     Http2(Bytes),
     Closed,
 }
@@ -48,10 +54,9 @@ pub async fn serve(connection: &mut Connection) -> Option<Bytes> {
             connection.close().await;
             return None;
         }
-        let first_since = is_first.then_some(since);
-        match Box::pin(exchange(connection, std::mem::take(&mut unread), first_since)).await {
+        match Box::pin(exchange(connection, std::mem::take(&mut unread), since, is_first)).await {
             Next::KeepWaiting => {}
-            Next::Request(rest) => (unread, since, is_first) = (rest, Instant::now(), false),
+            Next::Request(rest, ended) => (unread, since, is_first) = (rest, ended, false),
             Next::Http2(preface) => return Some(preface),
             Next::Closed => return None,
         }
@@ -76,24 +81,30 @@ fn poll_request(
     }
 }
 
-/// Serves one request, and any that are pipelined right behind it. `first_since` is when the
-/// connection opened, if this is its first.
+/// Serves one request, and any that follow closely. The connection has waited for it `since`.
 async fn exchange(
     connection: &mut Connection,
     unread: Bytes,
-    first_since: Option<Instant>,
+    since: Instant,
+    is_first: bool,
 ) -> Next {
     let Connection { stream, client, timer } = connection;
     let (state, served) = (WireState::default(), Cell::new(false));
+    let paused_at = Cell::new(None::<Instant>);
+    let is_busy = Cell::new(!is_first && since.elapsed() < SHORT_PAUSE);
     let service = service_fn(|request| {
         served.set(true);
+        if let Some(paused_at) = paused_at.take() {
+            is_busy.set(paused_at.elapsed() < SHORT_PAUSE);
+        }
         state.owes_response.set(true);
         proxy::serve(client, request)
     });
-    let max_header_size = {
+    let size_limit = || {
         client.worker.view();
         client.gate.config().max_header_size
     };
+    let max_header_size = size_limit();
     let mut hyper = Builder::new()
         .header_read_timeout(None)
         .max_header_size(max_header_size)
@@ -101,20 +112,24 @@ async fn exchange(
         .max_headers(MAX_FIELDS)
         .serve_connection(TokioIo::new(Wire { stream, unread, state: &state, client }), service);
 
-    let mut watchdog = Watchdog::new(client, timer, first_since);
+    let mut watchdog = Watchdog::new(client, timer, is_first.then_some(since));
     let (mut idle, mut shut_down, mut discarded) = (false, false, 0);
     let end = poll_fn(|cx| {
+        // Each request gets the limits of the moment.
+        let mut is_over = paused_at.get().is_some() && size_limit() != max_header_size;
         loop {
+            if is_over && !shut_down {
+                // Ending through hyper makes sure that it has nothing left to write.
+                Pin::new(&mut hyper).graceful_shutdown();
+                (idle, shut_down) = (paused_at.get().is_some(), true);
+            }
             if let Poll::Ready(result) = Pin::new(&mut hyper).poll(cx) {
-                return Poll::Ready(if idle && result.is_ok() {
-                    End::Idle
-                } else {
-                    End::Finished(result)
-                });
+                let is_idle = idle && result.is_ok();
+                return Poll::Ready(if is_idle { End::Idle } else { End::Finished(result) });
             }
             if !served.get() {
                 return match state.has_read.get() {
-                    true => watchdog.poll_head(cx),
+                    true => when(watchdog.head_is_late(cx), End::SlowHead),
                     false => Poll::Ready(End::Idle),
                 };
             }
@@ -122,16 +137,25 @@ async fn exchange(
             let signals = &client.signals;
             // While its flush waits, hyper may have a refusal or a close that it has yet to report.
             let unsettled = state.refused.get() || signals.write_blocked.get();
-            if shut_down || state.owes_response.get() || unsettled {
-                return watchdog.poll_stall(cx, &state);
+            let is_read = signals.unread_bodies.get() == 0;
+            let is_under_way = state.owes_response.get() || !(is_read || signals.must_close.get());
+            if shut_down || unsettled || is_under_way {
+                return when(watchdog.has_stalled(cx, &state), End::Stalled);
             }
-            idle = signals.unread_bodies.get() == 0;
-            if !idle && !signals.must_close.get() {
-                return watchdog.poll_stall(cx, &state);
+            if is_read {
+                let since = paused_at.get().unwrap_or_else(|| {
+                    state.has_read.set(false);
+                    discarded = 0;
+                    Instant::now()
+                });
+                paused_at.set(Some(since));
+                // Part of a head is timed by the next exchange.
+                let may_wait = is_busy.get() && !state.has_read.get();
+                if may_wait && !watchdog.has_paused(cx, since, MAX_STAY) {
+                    return Poll::Pending;
+                }
             }
-            // Ending through hyper makes sure that it has nothing left to write.
-            Pin::new(&mut hyper).graceful_shutdown();
-            shut_down = true;
+            is_over = true;
         }
     })
     .await;
@@ -148,11 +172,12 @@ async fn exchange(
             // Some clients end a body with an empty line (RFC 9112, section 2.2).
             rest.advance(rest.iter().take_while(|byte| b"\r\n".contains(byte)).count());
             // Even an empty slice would keep the read buffer alive.
-            return Next::Request(if rest.is_empty() { Bytes::new() } else { rest });
+            let rest = if rest.is_empty() { Bytes::new() } else { rest };
+            return Next::Request(rest, paused_at.get().unwrap_or_else(Instant::now));
         }
         (End::Finished(Ok(())), Some(tunnel)) => Box::pin(tunnel.run(stream, rest)).await,
         (End::Finished(Err(error)), _) if state.refused.get() || error.is_parse_version_h2() => {
-            let may_switch = first_since.is_some() && !served.get() && !client.tls;
+            let may_switch = is_first && !served.get() && !client.tls;
             if may_switch && rest.starts_with(HTTP2_PREFACE_START) {
                 return Next::Http2(rest);
             }
@@ -176,6 +201,10 @@ async fn exchange(
     Next::Closed
 }
 
+fn when(is_due: bool, end: End) -> Poll<End> {
+    if is_due { Poll::Ready(end) } else { Poll::Pending }
+}
+
 /// Reads the bodies of requests that are already answered, to get to the next request.
 fn discard_unwanted_bodies(client: &Client, cx: &mut Context<'_>, discarded: &mut u64) {
     let signals = &client.signals;
@@ -197,52 +226,4 @@ fn discard_unwanted_bodies(client: &Client, cx: &mut Context<'_>, discarded: &mu
         }
         true
     });
-}
-
-/// Times the waits that are on the client and that no request's own timer covers.
-struct Watchdog<'a> {
-    client: &'a Client,
-    timer: &'a mut Deadline,
-    head_since: Option<Instant>,
-    stalled_since: Option<Instant>,
-    stall_limit: Option<Duration>,
-}
-
-impl<'a> Watchdog<'a> {
-    fn new(client: &'a Client, timer: &'a mut Deadline, head_since: Option<Instant>) -> Self {
-        Self { client, timer, head_since, stalled_since: None, stall_limit: None }
-    }
-
-    fn poll_head(&mut self, cx: &mut Context<'_>) -> Poll<End> {
-        let since = *self.head_since.get_or_insert_with(Instant::now);
-        match self.timer.passed(cx, since + self.client.gate.config().header_timeout) {
-            true => Poll::Ready(End::SlowHead),
-            false => Poll::Pending,
-        }
-    }
-
-    /// For a client that does not take its response, or does not finish an answered request.
-    fn poll_stall(&mut self, cx: &mut Context<'_>, state: &WireState) -> Poll<End> {
-        let signals = &self.client.signals;
-        if let Some(Turn::Client(limit)) = signals.turn.take() {
-            self.stall_limit = Some(limit);
-        }
-        if state.progress.take() {
-            self.stalled_since = None;
-        }
-        if !signals.write_blocked.get() && signals.active.get() > 0 {
-            return Poll::Pending;
-        }
-        let since = *self.stalled_since.get_or_insert_with(Instant::now);
-        let only_discarding =
-            !signals.write_blocked.get() && !signals.unwanted_bodies.borrow().is_empty();
-        let due = match self.stall_limit {
-            Some(limit) if !only_discarding => since + limit,
-            _ => patience(&self.client.gate, since, self.client.gate.config().idle_timeout),
-        };
-        match self.timer.passed(cx, due) {
-            true => Poll::Ready(End::Stalled),
-            false => Poll::Pending,
-        }
-    }
 }

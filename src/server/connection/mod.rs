@@ -5,6 +5,7 @@ mod http1;
 mod http2;
 mod linger;
 mod proxy_protocol;
+mod watchdog;
 mod wire;
 
 use std::future::poll_fn;

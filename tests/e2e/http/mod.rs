@@ -8,6 +8,7 @@ mod grpc;
 mod http2;
 mod limits;
 mod pki;
+mod reuse;
 mod rig;
 mod routes;
 mod streams;
