@@ -1,65 +1,77 @@
 """Workloads that measure latency at a fixed rate."""
 
+import math
 import os
 import signal
 import statistics
+from collections.abc import Callable
+from contextlib import ExitStack
 
 import configs
 from client import RATE, paced_latencies
 from configs import Job
 from errors import VoidRoundError
-from rounds import Figures, Rounds, alternate
+from rounds import Figures, Rounds, repeat
 from testbed import Proxy, Testbed
 
-WARM_UP_SECONDS = 0.25
-REQUESTS_PER_SWAP = RATE // 10
+# A machine's stalls come in spells, which decide a p99. Short turns give everyone the same share.
+TURN_SECONDS = 0.1
 REBUILDS = "ringway_ring_rebuilds_total"
+
+Turn = Callable[[], list[float]]
 
 
 def against_peers(bed: Testbed) -> list[Rounds]:
-    def measure(name: str) -> Figures:
-        with bed.start(name, Job(bed.upstreams[:4])) as proxy:
-            paced_latencies(proxy.address, WARM_UP_SECONDS)
-            return _percentiles(paced_latencies(proxy.address, bed.seconds))
+    def measure_all(names: list[str]) -> dict[str, Figures]:
+        with ExitStack() as stack:
+            proxies = [stack.enter_context(bed.start(n, Job(bed.upstreams[:4]))) for n in names]
+            return _take_turns(bed, {proxy.name: _plain_turn(proxy) for proxy in proxies})
 
     title = f"HTTP/1.1, 1 KiB, {RATE:,} requests a second"
-    return [alternate(title, list(bed.programs), bed.rounds, measure)]
+    return [repeat(title, list(bed.programs), bed.rounds, measure_all)]
 
 
 def ring_swaps(bed: Testbed, name: str) -> Rounds:
     swapping = {"no swaps": False, "a swap every 100 ms": True}
 
-    def measure(variant: str) -> Figures:
+    def measure_all(variants: list[str]) -> dict[str, Figures]:
         with bed.start(name, Job(bed.upstreams[:4])) as proxy:
-            paced_latencies(proxy.address, WARM_UP_SECONDS)
-            return _while_rewriting_config(proxy, bed.seconds, swapping[variant])
+            return _take_turns(bed, {each: _swap_turn(proxy, swapping[each]) for each in variants})
 
-    return alternate(f"Ring swaps, {name}", list(swapping), bed.rounds, measure)
+    return repeat(f"Ring swaps, {name}", list(swapping), bed.rounds, measure_all)
 
 
-def _while_rewriting_config(proxy: Proxy, seconds: float, swap: bool) -> Figures:
-    """The control rewrites the file too, so that the client's own pauses are the same."""
-    reloads = 0
+def _take_turns(bed: Testbed, turns: dict[str, Turn]) -> dict[str, Figures]:
+    for warm_up in turns.values():
+        warm_up()
+    latencies: dict[str, list[float]] = {name: [] for name in turns}
+    for _ in range(math.ceil(bed.seconds / TURN_SECONDS)):
+        for name, turn in turns.items():
+            latencies[name] += turn()
+    return {name: _percentiles(samples) for name, samples in latencies.items()}
 
-    def rewrite(request_number: int) -> None:
-        nonlocal reloads
-        if request_number % REQUESTS_PER_SWAP:
-            return
-        weight = 2 if swap and reloads % 2 == 0 else 1
-        staged = proxy.config.with_suffix(".next")
-        staged.write_text(configs.ringway(proxy.job, proxy.address, proxy.admin, weight))
-        staged.replace(proxy.config)
-        if swap:
+
+def _plain_turn(proxy: Proxy) -> Turn:
+    return lambda: paced_latencies(proxy.address, TURN_SECONDS)
+
+
+def _swap_turn(proxy: Proxy, swap: bool) -> Turn:
+    """Each turn has one reload, early in it. The control leaves out only the signal."""
+
+    def reload(request_number: int) -> None:
+        if swap and request_number == 10:
             os.kill(proxy.pid, signal.SIGHUP)
-            reloads += 1
 
-    before = proxy.metric_sum(REBUILDS)
-    latencies = paced_latencies(proxy.address, seconds, rewrite)
-    swaps = proxy.metric_sum(REBUILDS) - before
-    # Reloads that arrive together make one rebuild, so a few may be missing.
-    if swaps < 0.8 * reloads:
-        raise VoidRoundError(f"{reloads} reloads made only {swaps:.0f} swaps")
-    return {**_percentiles(latencies), "swaps": swaps}
+    def turn() -> list[float]:
+        before = proxy.metric_sum(REBUILDS)
+        weight = 2 + int(before) % 2
+        proxy.config.write_text(configs.ringway(proxy.job, proxy.address, proxy.admin, weight))
+        latencies = paced_latencies(proxy.address, TURN_SECONDS, reload)
+        if (swaps := proxy.metric_sum(REBUILDS) - before) != swap:
+            raise VoidRoundError(f"a turn had {swaps:.0f} swaps")
+        return latencies
+
+    return turn
 
 
 def _percentiles(latencies: list[float]) -> Figures:

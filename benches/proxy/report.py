@@ -15,7 +15,6 @@ COLUMNS = {
     "busiest_percent": ("Busiest worker's share", "{:.1f}%"),
     "p50_us": ("p50", "{:,.0f} µs"),
     "p99_us": ("p99", "{:,.0f} µs"),
-    "swaps": ("Swaps", "{:.0f}"),
     "connection_kib": ("Memory per connection", "{:.2f} KiB"),
     "extra_mib": ("Peak extra memory (limit 32 MiB)", "{:.1f} MiB"),
 }

@@ -10,6 +10,8 @@ from errors import VoidRoundError
 
 Figures = dict[str, float]
 
+FAILURES = (VoidRoundError, OSError, http.client.HTTPException)
+
 
 @dataclass(frozen=True)
 class Spread:
@@ -42,19 +44,33 @@ class Rounds:
 def alternate(
     title: str, contenders: Sequence[str], count: int, measure: Callable[[str], Figures]
 ) -> Rounds:
+    """Measures one contender after another in each round."""
+
+    def named(name: str) -> Figures:
+        try:
+            return measure(name)
+        except FAILURES as error:
+            raise VoidRoundError(f"{name}: {error}") from error
+
+    return repeat(title, contenders, count, lambda order: {name: named(name) for name in order})
+
+
+def repeat(
+    title: str,
+    contenders: Sequence[str],
+    count: int,
+    measure_all: Callable[[list[str]], dict[str, Figures]],
+) -> Rounds:
     rounds = Rounds(title)
     for index in range(count):
         print(f"{title}: round {index + 1} of {count}", file=sys.stderr)
         # Rotating the order keeps a drifting machine from favouring anyone.
         first = index % len(contenders)
-        figures = {}
-        for name in [*contenders[first:], *contenders[:first]]:
-            try:
-                figures[name] = measure(name)
-            except (VoidRoundError, OSError, http.client.HTTPException) as error:
-                rounds.voided.append(f"round {index + 1}, {name}: {error}")
-                print(f"  void: {name}: {error}", file=sys.stderr)
-                break
+        try:
+            figures = measure_all([*contenders[first:], *contenders[:first]])
+        except FAILURES as error:
+            rounds.voided.append(f"round {index + 1}, {error}")
+            print(f"  void: {error}", file=sys.stderr)
         else:
             rounds.valid.append({name: figures[name] for name in contenders})
     return rounds
