@@ -191,12 +191,14 @@ async fn exchange(
             stream.socket().reset_on_close()
         }
         (End::Finished(Err(_)), _) => {}
-        (End::Finished(Ok(())), None)
-            if client.signals.unread_bodies.get() > 0 || !rest.is_empty() =>
-        {
-            Box::pin(connection.linger()).await;
+        (End::Finished(Ok(())), None) => {
+            // A socket that is not watched yet may have bytes that hyper has not seen.
+            let is_read = client.signals.unread_bodies.get() == 0 && rest.is_empty();
+            match is_read && stream.socket().is_silent() {
+                true => connection.close().await,
+                false => Box::pin(connection.linger()).await,
+            }
         }
-        (End::Finished(Ok(())), None) => connection.close().await,
     }
     Next::Closed
 }

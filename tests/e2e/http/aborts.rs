@@ -157,3 +157,23 @@ async fn a_client_that_leaves_cancels_an_upstream_that_is_not_reading_its_upload
     assert_eq!(soon("the cancellation", reset.recv()).await, Some(Reason::CANCEL));
     wait_until_nothing_is_in_flight(&ringway).await;
 }
+
+#[tokio::test]
+async fn stray_bytes_after_a_last_request_do_not_cut_its_response() {
+    let mut rig = Rig::start((H1, H1), "", "").await;
+    let body = "x".repeat(7000);
+    // The bytes go unseen only if the whole exchange is quick, which the first is not.
+    for _ in 0..10 {
+        // With so small a window, most of the response is still unsent when Ringway is done.
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
+        socket.set_recv_buffer_size(1).unwrap();
+        let mut socket = socket.connect(rig.ringway.address()).await.unwrap();
+        socket.set_nodelay(true).unwrap();
+        write(&mut socket, LAST_GET).await;
+        let call = rig.call().await;
+        write(&mut socket, "\r\n").await;
+        call.responder.send(200, full(body.clone()));
+        wait_until_nothing_is_in_flight(&rig.ringway).await;
+        assert!(read_to_close(&mut socket).await.unwrap().ends_with(body.as_bytes()));
+    }
+}
