@@ -46,8 +46,8 @@ pub struct Http1 {
     relay: Relay,
     deadline: Deadline,
     terms: Terms,
-    /// The response was HTTP/1.0, which hyper would speak from then on.
-    is_old: bool,
+    /// The response is not known to be HTTP/1.1. After one in HTTP/1.0, hyper would speak that.
+    may_be_old: bool,
 }
 
 struct Driver {
@@ -115,7 +115,7 @@ impl Http1 {
                 relay: Relay::new(),
                 deadline: Deadline::default(),
                 terms,
-                is_old: false,
+                may_be_old: false,
             })
         });
         exchange.terms = terms;
@@ -129,7 +129,7 @@ impl Http1 {
         let stream = self.driver.meter.stream.take()?;
         let mut terms = self.terms;
         terms.idle_since = Some(Instant::now());
-        if mem::take(&mut self.is_old) {
+        if mem::take(&mut self.may_be_old) {
             self.driver.hyper = None;
         }
         SPARES.with_borrow_mut(|spares| {
@@ -146,6 +146,7 @@ impl Http1 {
     ) -> impl Future<Output = hyper::Result<Response<Incoming>>> + use<> {
         let Driver { phase, meter, hyper } = &mut self.driver;
         *phase = Phase::Busy;
+        self.may_be_old = true;
         meter.interim.replace(Interim::default());
         meter.read.set(0);
         meter.written.set(0);
@@ -187,7 +188,7 @@ impl Http1 {
     pub fn note_response(&mut self, head: &Parts) {
         self.driver.meter.read_limit.set(None);
         self.terms.follow(&head.headers);
-        self.is_old = head.version != Version::HTTP_11;
+        self.may_be_old = head.version != Version::HTTP_11;
     }
 
     pub fn is_write_blocked(&self) -> bool {
