@@ -32,7 +32,7 @@ const HTTP2_PREFACE_START: &[u8] = b"PRI * HTTP/2";
 enum Next {
     /// The socket had no plain bytes after all.
     KeepWaiting,
-    /// What was read past the last request, and when that ended.
+    /// What was read past the last request, and since when the next has been awaited.
     Request(Bytes, Instant),
     Http2(Bytes),
     Closed,
@@ -100,6 +100,7 @@ async fn exchange(
         state.owes_response.set(true);
         proxy::serve(client, request)
     });
+    let head_since = (is_first || !unread.is_empty()).then_some(since);
     let size_limit = || {
         client.worker.view();
         client.gate.config().max_header_size
@@ -112,7 +113,7 @@ async fn exchange(
         .max_headers(MAX_FIELDS)
         .serve_connection(TokioIo::new(Wire { stream, unread, state: &state, client }), service);
 
-    let mut watchdog = Watchdog::new(client, timer, is_first.then_some(since));
+    let mut watchdog = Watchdog::new(client, timer, head_since);
     let (mut idle, mut shut_down, mut discarded) = (false, false, 0);
     let end = poll_fn(|cx| {
         // Each request gets the limits of the moment.
@@ -173,7 +174,9 @@ async fn exchange(
             rest.advance(rest.iter().take_while(|byte| b"\r\n".contains(byte)).count());
             // Even an empty slice would keep the read buffer alive.
             let rest = if rest.is_empty() { Bytes::new() } else { rest };
-            return Next::Request(rest, paused_at.get().unwrap_or_else(Instant::now));
+            // A head is timed from its first byte, which came before the pause or ended it.
+            let since = paused_at.get().filter(|_| rest.is_empty() || !state.has_read.get());
+            return Next::Request(rest, since.unwrap_or_else(Instant::now));
         }
         (End::Finished(Ok(())), Some(tunnel)) => Box::pin(tunnel.run(stream, rest)).await,
         (End::Finished(Err(error)), _) if state.refused.get() || error.is_parse_version_h2() => {
