@@ -59,7 +59,7 @@ def nginx(job: Job, listen: Address) -> str:
         upstream web {{
             hash $uri consistent;
             {servers}
-            keepalive 512;
+            keepalive {max(512, 2 * len(job.upstreams))};
             keepalive_requests 1000000000;
         }}
         server {{

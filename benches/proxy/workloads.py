@@ -35,7 +35,7 @@ WORKLOADS: dict[str, Workload] = {
     **CPU_WORKLOADS,
     "latency": latency.against_peers,
     "idle": idle.against_peers,
-    "upstreams": _ringway_only(cpu.many_upstreams),
+    "upstreams": lambda bed: [cpu.many_upstreams(bed, name) for name in bed.programs],
     "swap": _ringway_only(latency.ring_swaps),
     "workers": _ringway_only(cpu.two_workers),
     "streaming": _ringway_only(streaming.peak_memory),
