@@ -6,6 +6,7 @@ import shutil
 import signal
 import sys
 import tempfile
+import time
 from argparse import Namespace
 from dataclasses import asdict
 from http.client import HTTPException
@@ -20,6 +21,7 @@ from comparison import advantages, display_name
 from errors import SetupError, VoidRoundError
 from testbed import PEERS, Testbed
 from tls import CIPHER_SUITE, GROUP, Tls
+from usage import stolen_seconds
 from workloads import WORKLOADS
 
 
@@ -69,7 +71,11 @@ def run(chosen: Namespace, directory: Path) -> tuple[dict[str, str], report.Resu
         )
         for name in programs:
             bed.check_same_job(name)
-        return setup, {name: WORKLOADS[name](bed) for name in chosen.only}
+        start, stolen = time.monotonic(), stolen_seconds()
+        results = {name: WORKLOADS[name](bed) for name in chosen.only}
+    # Other guests on the host change the ratios, and not only the times.
+    setup["Steal time"] = f"{(stolen_seconds() - stolen) / (time.monotonic() - start):.0%}"
+    return setup, results
 
 
 def gather_programs(chosen: Namespace, directory: Path) -> dict[str, str]:

@@ -1,5 +1,6 @@
-"""Reads a process's CPU time and memory from Linux."""
+"""Reads CPU time and memory from Linux."""
 
+import os
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,6 +35,12 @@ def worker_nanoseconds(pid: int) -> dict[str, int]:
         for task in Path(f"/proc/{pid}/task").iterdir()
         if (task / "comm").read_text().startswith("worker-")
     }
+
+
+def stolen_seconds() -> float:
+    """For how long a hypervisor has kept this machine's average CPU waiting."""
+    ticks = int(Path("/proc/stat").read_text().split()[8])
+    return ticks / os.sysconf("SC_CLK_TCK") / os.sysconf("SC_NPROCESSORS_ONLN")
 
 
 def resident_kib(pid: int) -> int:
