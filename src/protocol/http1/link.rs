@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
-use http::{Extensions, HeaderName, HeaderValue, Request, Response, Version};
+use http::{HeaderName, HeaderValue, Request, Response, Version};
 use http::{header, request, response};
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{Builder, Connection, SendRequest};
@@ -41,8 +41,6 @@ struct Codec {
     hyper: Option<Hyper>,
     wire: Rc<RefCell<Wire>>,
     kind: Kind,
-    /// Of the request; they hold the spelling of its header names.
-    extensions: Extensions,
 }
 
 impl Codec {
@@ -60,7 +58,7 @@ impl Codec {
             .allow_obsolete_multiline_headers_in_responses(true)
             .handshake(TokioIo::new(Io(wire.clone())));
         let hyper = handshake.now_or_never().and_then(Result::ok);
-        Box::new(Self { hyper, wire, kind, extensions: Extensions::new() })
+        Box::new(Self { hyper, wire, kind })
     }
 
     /// Gives `None`, and lets hyper read, once there is something other than a 1xx response.
@@ -96,6 +94,8 @@ pub struct Link {
     stream: Stream,
     /// `None` until the request is sent.
     codec: Option<Box<Codec>>,
+    /// A copy of the request's head, for another attempt.
+    head: Option<Box<request::Parts>>,
     answer: Answer,
     is_urgent: bool,
     /// After a response in HTTP/1.0, hyper would speak that to the next upstream.
@@ -111,10 +111,16 @@ enum Answer {
 
 impl Link {
     pub fn new(stream: Stream) -> Self {
-        Self { stream, codec: None, answer: Answer::None, is_urgent: false, was_old: false }
+        Self {
+            stream,
+            codec: None,
+            head: None,
+            answer: Answer::None,
+            is_urgent: false,
+            was_old: false,
+        }
     }
 
-    #[expect(clippy::boxed_local, reason = "it comes boxed, and is copied out only once")]
     pub fn send_head<'a>(
         &mut self,
         mut head: Box<request::Parts>,
@@ -133,9 +139,7 @@ impl Link {
         wire.head_end.clear();
         encode::end_head(&mut wire.head_end, added, keeps_header_case);
         drop(wire);
-        if keeps_header_case {
-            codec.extensions.clone_from(&head.extensions);
-        }
+        self.head = Some(head.clone());
 
         // Left to itself, hyper drops the body of a GET whose length it does not know.
         if length == Length::Unknown {
@@ -179,23 +183,8 @@ impl Link {
         Poll::Ready(Ok((head, length)))
     }
 
-    /// hyper has used the head up. Few requests are sent twice, so it is read back from its bytes,
-    /// which costs the others less than a copy of each field would.
     pub fn take_head(&mut self) -> Option<Box<request::Parts>> {
-        let codec = self.codec.as_mut()?;
-        let mut fields = vec![httparse::EMPTY_HEADER; 2 * MAX_FIELDS];
-        let (wire, mut parsed) = (codec.wire.borrow(), httparse::Request::new(&mut fields));
-        if wire.output == Output::Copied || parsed.parse(&wire.first_write).ok()?.is_partial() {
-            return None;
-        }
-        let mut request = Request::builder().method(parsed.method?).uri(parsed.path?);
-        for field in parsed.headers.iter() {
-            request = request.header(field.name, field.value);
-        }
-        let (mut head, ()) = request.body(()).ok()?.into_parts();
-        head.headers.remove(header::TRANSFER_ENCODING);
-        head.extensions = std::mem::take(&mut codec.extensions);
-        Some(Box::new(head))
+        self.head.take()
     }
 
     pub fn into_tunnel(mut self) -> Option<Stream> {
@@ -216,9 +205,6 @@ impl Link {
             return None;
         }
         let (moved, kind) = (codec.wire.borrow_mut().end(), codec.kind);
-        if kind.keeps_case {
-            codec.extensions.clear();
-        }
         if !self.was_old {
             SPARES.with(|spares| spares.keep(codec, kind, moved));
         }

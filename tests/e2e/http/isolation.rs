@@ -218,3 +218,23 @@ async fn an_upstreams_field_that_ends_a_shared_connection_fails_only_its_own_req
     assert!(ringway.metrics().await.sum(ERRORS, &labels) >= 1.0);
     assert_eq!(ringway.wait_for_log("ended an HTTP/2 connection").await["name"], "a");
 }
+
+#[tokio::test]
+async fn a_retry_after_an_upstream_closed_at_once_is_the_request_itself() {
+    let closing = Backend::raw("closing", |_| async {});
+    let echoing = Backend::with("echoing", |request| async move {
+        let cookie = request.headers()["cookie"].to_str().unwrap();
+        Response::new(full(format!("{} {cookie}", request.uri())))
+    });
+    let pool = format!("key = \"path\"\n{}", Backend::upstreams([&closing, &echoing]));
+    let ringway = Ringway::start(&config("", &pool).replace("workers = 2", "workers = 1")).await;
+    let clients = (0..8).map(async |client| {
+        let mut connection = ringway.connect().await;
+        for number in 0..250 {
+            let (target, cookie) = (format!("/{client}/{number}"), format!("id={client}"));
+            let reply = connection.get(&target, &[("cookie", &cookie)]).await;
+            assert_eq!(reply.text(), format!("{target} {cookie}"));
+        }
+    });
+    futures_util::future::join_all(clients).await;
+}
