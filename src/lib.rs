@@ -2,21 +2,15 @@
 //! consistent-hash [`ring`].
 
 // A module imports only from the groups above its own.
-mod clock;
-mod failure;
-mod fields;
 pub mod ring;
-mod throttle;
+mod runtime;
 
-mod vital;
-
-mod line_writer;
 mod net;
+
+mod protocol;
 
 mod config;
 mod counters;
-
-mod protocol;
 
 mod dns;
 
@@ -24,6 +18,15 @@ mod hold;
 mod upstream;
 
 mod pool;
+
+mod request;
+
+mod key;
+mod route;
+
+mod worker;
+
+mod balance;
 
 mod proxy;
 

@@ -10,13 +10,13 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::Process;
-use crate::clock;
 use crate::config::Balance;
-use crate::failure::Failure;
 use crate::hold::Digest;
-use crate::pool::{Member, Published, Seat};
-use crate::proxy::{PublishedListener, Snapshot};
+use crate::pool::{Member, MemberState, PoolSnapshot};
+use crate::protocol::failure::Failure;
 use crate::ring::Ring;
+use crate::runtime::clock;
+use crate::worker::{ListenerSnapshot, Snapshot};
 
 /// More arcs than this are thinner than a pixel.
 const MAX_ARCS: usize = 2048;
@@ -59,7 +59,7 @@ pub fn status(process: &Process) -> Value {
     })
 }
 
-fn listener_status(PublishedListener { state, config }: &PublishedListener) -> Value {
+fn listener_status(ListenerSnapshot { state, config }: &ListenerSnapshot) -> Value {
     json!({
         "address": state.address,
         "tls": config.tls.is_some(),
@@ -67,8 +67,8 @@ fn listener_status(PublishedListener { state, config }: &PublishedListener) -> V
     })
 }
 
-fn pool_status(pool: &Published) -> Value {
-    let config = &pool.roster.config;
+fn pool_status(pool: &PoolSnapshot) -> Value {
+    let config = &pool.members.config;
     let changes = pool.history.recent.iter().map(|change| {
         json!({
             "time": change.time,
@@ -82,37 +82,37 @@ fn pool_status(pool: &Published) -> Value {
         "key": config.key.to_string(),
         "balance": config.balance.name(),
         "on_move": config.holding.on_move.name(),
-        "streams_off_owner": pool.roster.counts.sum(|counts| &counts.streams_off_owner),
+        "streams_off_owner": pool.members.counts.sum(|counts| &counts.streams_off_owner),
         "placement": config.placement.name(),
         "points": pool.points,
         "fingerprint": pool.ring.fingerprint(),
-        "upstreams": pool.seats().map(|(seat, member)| upstream_status(pool, seat, member)).collect::<Value>(),
+        "upstreams": pool.iter().map(|(member, state)| upstream_status(pool, member, state)).collect::<Value>(),
         "changes": changes.collect::<Value>(),
     })
 }
 
-fn upstream_status(pool: &Published, seat: &Seat, member: &Member) -> Value {
-    let upstream = &seat.upstream;
+fn upstream_status(pool: &PoolSnapshot, member: &Member, state: &MemberState) -> Value {
+    let upstream = &member.upstream;
     let (counts, idle) = (&upstream.counts, upstream.idle_time());
-    let held_keys = pool.roster.held_keys(&upstream.name);
+    let held_keys = pool.members.held_keys(&upstream.name);
     let is_unused =
-        idle.is_none_or(|idle| idle >= QUIET_AFTER) && (held_keys == 0 || !member.healthy);
+        idle.is_none_or(|idle| idle >= QUIET_AFTER) && (held_keys == 0 || !state.healthy);
     let responses = (0..5).map(|class| counts.sum(|counts| &counts.responses[class]));
     let errors = Failure::ALL.iter().map(|&failure| counts.sum(|counts| counts.errors.of(failure)));
     json!({
         "name": upstream.name,
         "address": upstream.endpoint.address.to_string(),
-        "weight": seat.weight.given,
-        "healthy": member.healthy,
+        "weight": member.weight.given,
+        "healthy": state.healthy,
         "last_failure": upstream.health.last_failure(),
-        "drain": seat.weight.drain,
-        "backup": seat.weight.backup,
-        "quiet": seat.weight.drain && is_unused,
+        "drain": member.weight.drain,
+        "backup": member.weight.backup,
+        "quiet": member.weight.drain && is_unused,
         "held_keys": held_keys,
         "idle_seconds": idle.map(|idle| idle.as_secs_f64()),
-        "slow_start": member.ramp.map(|(_, reached)| reached),
-        "key_share": member.key_share,
-        "target_share": member.target_share,
+        "slow_start": state.ramp.map(|(_, reached)| reached),
+        "key_share": state.key_share,
+        "target_share": state.target_share,
         "in_flight": upstream.in_flight(),
         "requests": responses.sum::<u64>(),
         "errors": errors.sum::<u64>(),
@@ -124,9 +124,9 @@ pub fn locate(snapshot: &Snapshot, query: &str) -> Result<Value, Refusal> {
     let missing = || (StatusCode::BAD_REQUEST, "add key=KEY to the query".to_owned());
     let key = parameter(query, "key").filter(|key| !key.is_empty()).ok_or_else(missing)?;
     let home =
-        pool.roster.held.as_ref().and_then(|it| it.home_of(Digest::of(&key), clock::micros_now()));
-    let home = home.filter(|home| pool.member(&home.name).is_some_and(|member| member.healthy));
-    let (name, balance) = (pool.name(), pool.roster.config.balance);
+        pool.members.held.as_ref().and_then(|it| it.home_of(Digest::of(&key), clock::micros_now()));
+    let home = home.filter(|home| pool.state(&home.name).is_some_and(|state| state.healthy));
+    let (name, balance) = (pool.name(), pool.members.config.balance);
     if home.is_none() && balance != Balance::Hash {
         let why = format!("pool {name} places requests by {}, not by key", balance.name());
         return Err((StatusCode::BAD_REQUEST, why));
@@ -144,7 +144,7 @@ pub fn locate(snapshot: &Snapshot, query: &str) -> Result<Value, Refusal> {
 }
 
 pub fn ring(snapshot: &Snapshot, query: &str) -> Result<Value, Refusal> {
-    let Published { ring, points, .. } = chosen_pool(snapshot, query)?;
+    let PoolSnapshot { ring, points, .. } = chosen_pool(snapshot, query)?;
     Ok(json!({
         "fingerprint": ring.fingerprint(),
         "upstreams": ring.nodes().iter().map(|node| &*node.name).collect::<Value>(),
@@ -153,7 +153,7 @@ pub fn ring(snapshot: &Snapshot, query: &str) -> Result<Value, Refusal> {
     }))
 }
 
-fn chosen_pool<'a>(snapshot: &'a Snapshot, query: &str) -> Result<&'a Published, Refusal> {
+fn chosen_pool<'a>(snapshot: &'a Snapshot, query: &str) -> Result<&'a PoolSnapshot, Refusal> {
     match (parameter(query, "pool"), &snapshot.pools[..]) {
         (None, [only]) => Ok(only),
         (None, _) => Err((StatusCode::BAD_REQUEST, "add pool=NAME to the query".to_owned())),

@@ -5,13 +5,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Process;
 use super::exposition::{Definition as Def, Exposition};
-use crate::clock;
-use crate::counters::{AnswerCounts, Diversion};
-use crate::failure::Failure;
-use crate::line_writer::{ACCESS_LINES_DROPPED, DIAGNOSTIC_LINES_DROPPED};
-use crate::pool::{Member, Published, Reason, Seat};
+use crate::counters::{Diversion, LocalResponseCounts};
+use crate::pool::{Member, MemberState, PoolSnapshot, Reason};
+use crate::protocol::failure::Failure;
 use crate::protocol::http2;
-use crate::proxy::{self, PublishedListener};
+use crate::proxy::{self};
+use crate::runtime::clock;
+use crate::runtime::line_writer::{ACCESS_LINES_DROPPED, DIAGNOSTIC_LINES_DROPPED};
+use crate::worker::ListenerSnapshot;
 
 const KEY_SHARE: Def = Def("ringway_upstream_key_share", "Fraction of the key space owned now.");
 const TARGET_SHARE: Def =
@@ -64,8 +65,8 @@ pub fn render(process: &Process) -> String {
     let (snapshot, mut out) = (process.snapshot(), Exposition::default());
     snapshot.pools.iter().for_each(|pool| add_pool(&mut out, pool));
     snapshot.listeners.iter().for_each(|listener| add_listener(&mut out, listener));
-    for (pool, upstream, in_flight) in process.ledger.busy() {
-        if snapshot.pool(&pool).is_none_or(|pool| pool.member(&upstream).is_none()) {
+    for (pool, upstream, in_flight) in process.counter_registry.busy() {
+        if snapshot.pool(&pool).is_none_or(|pool| pool.state(&upstream).is_none()) {
             out.add(&IN_FLIGHT, &[("pool", &pool), ("upstream", &upstream)], in_flight as f64);
         }
     }
@@ -76,8 +77,8 @@ pub fn render(process: &Process) -> String {
     out.into_text(system_metrics())
 }
 
-fn add_pool(out: &mut Exposition, published: &Published) {
-    let (pool, counts) = (("pool", published.name()), &published.roster.counts);
+fn add_pool(out: &mut Exposition, published: &PoolSnapshot) {
+    let (pool, counts) = (("pool", published.name()), &published.members.counts);
     let durations: Vec<_> = counts.iter().map(|counts| &counts.durations).collect();
     out.add_histogram(&DURATION, &[pool], &durations);
     out.add(&WITHOUT_KEY, &[pool], counts.sum(|counts| &counts.without_key) as f64);
@@ -91,28 +92,28 @@ fn add_pool(out: &mut Exposition, published: &Published) {
     }
     out.add(&OFF_OWNER, &[pool], counts.sum(|counts| &counts.streams_off_owner) as f64);
     out.add(&CLOSED, &[pool], counts.sum(|counts| &counts.streams_closed) as f64);
-    if let Some(table) = &published.roster.held {
+    if let Some(table) = &published.members.held {
         out.add(&LEARNED, &[pool], table.learned.load(Relaxed) as f64);
         out.add(&EVICTED, &[pool], table.evicted.load(Relaxed) as f64);
-        for name in published.roster.seats.iter().map(|seat| &seat.upstream.name) {
-            out.add(&HELD, &[pool, ("upstream", name)], published.roster.held_keys(name) as f64);
+        for name in published.members.list.iter().map(|member| &member.upstream.name) {
+            out.add(&HELD, &[pool, ("upstream", name)], published.members.held_keys(name) as f64);
         }
     }
     out.add(&MOVED, &[pool], published.history.moved);
     out.add(&FINGERPRINT, &[pool], published.ring.fingerprint() as f64);
-    published.seats().for_each(|(seat, member)| add_upstream(out, pool, seat, member));
+    published.iter().for_each(|(member, state)| add_upstream(out, pool, member, state));
 }
 
-fn add_upstream(out: &mut Exposition, pool: (&str, &str), seat: &Seat, member: &Member) {
-    let (upstream, counts) = (("upstream", seat.upstream.name.as_str()), &seat.upstream.counts);
+fn add_upstream(out: &mut Exposition, pool: (&str, &str), member: &Member, state: &MemberState) {
+    let (upstream, counts) = (("upstream", member.upstream.name.as_str()), &member.upstream.counts);
     let gauges = [
-        (KEY_SHARE, member.key_share),
-        (TARGET_SHARE, member.target_share),
-        (HEALTHY, member.healthy.into()),
-        (DRAINING, seat.weight.drain.into()),
-        (SLOW_START, member.ramp.is_some().into()),
-        (IN_FLIGHT, seat.upstream.in_flight() as f64),
-        (IDLE, seat.upstream.idle_time().unwrap_or_else(clock::uptime).as_secs_f64()),
+        (KEY_SHARE, state.key_share),
+        (TARGET_SHARE, state.target_share),
+        (HEALTHY, state.healthy.into()),
+        (DRAINING, member.weight.drain.into()),
+        (SLOW_START, state.ramp.is_some().into()),
+        (IN_FLIGHT, member.upstream.in_flight() as f64),
+        (IDLE, member.upstream.idle_time().unwrap_or_else(clock::uptime).as_secs_f64()),
     ];
     for (definition, value) in gauges {
         out.add(&definition, &[pool, upstream], value);
@@ -131,12 +132,12 @@ fn add_upstream(out: &mut Exposition, pool: (&str, &str), seat: &Seat, member: &
     }
 }
 
-fn add_listener(out: &mut Exposition, PublishedListener { state, config }: &PublishedListener) {
+fn add_listener(out: &mut Exposition, ListenerSnapshot { state, config }: &ListenerSnapshot) {
     let address = state.address.to_string();
     let listener = ("listener", address.as_str());
     out.add(&CONNECTIONS, &[listener], state.connections.load(Relaxed) as f64);
     let mut answers = BTreeMap::<_, u64>::new();
-    for (kind, count) in state.local_responses.iter().flat_map(AnswerCounts::all) {
+    for (kind, count) in state.local_responses.iter().flat_map(LocalResponseCounts::all) {
         *answers.entry(kind).or_default() += count;
     }
     for ((cause, status), count) in answers {
@@ -169,7 +170,7 @@ fn add_process(out: &mut Exposition, process: &Process) {
     let (buffered, times_full) = proxy::buffer_use();
     out.add(&BUFFERED, &[], buffered as f64);
     out.add(&BUFFERS_FULL, &[], times_full as f64);
-    out.add(&PANICS, &[], crate::vital::PANICS.load(Relaxed) as f64);
+    out.add(&PANICS, &[], crate::runtime::supervision::PANICS.load(Relaxed) as f64);
     out.add(&BUILD, &[("version", env!("CARGO_PKG_VERSION"))], 1.0);
 }
 

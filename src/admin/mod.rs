@@ -25,7 +25,7 @@ pub use api::Location;
 pub use process::{Phase, Process};
 
 use crate::net::{Acceptor, ListenSocket};
-use crate::vital;
+use crate::runtime::supervision;
 
 const MAX_CONNECTIONS: usize = 256;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
@@ -79,7 +79,7 @@ fn respond<B>(request: &Request<B>, process: &Process) -> Response<Full<Bytes>> 
     };
     match request.uri().path() {
         "/metrics" => reply(StatusCode::OK, exposition::CONTENT_TYPE, metrics::render(process)),
-        "/healthz" if vital::lost().is_some() => {
+        "/healthz" if supervision::lost().is_some() => {
             reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "a vital part has died\n")
         }
         "/healthz" => reply(StatusCode::OK, TEXT, "ok\n"),

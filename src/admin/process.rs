@@ -8,15 +8,15 @@ use std::sync::atomic::AtomicUsize;
 use arc_swap::ArcSwap;
 use serde::Serialize;
 
-use crate::clock;
 use crate::counters::PerWorker;
 use crate::dns::Watches;
-use crate::pool::Ledger;
-use crate::proxy::Snapshot;
+use crate::pool::CounterRegistry;
+use crate::runtime::clock;
+use crate::worker::Snapshot;
 
 pub struct Process {
     pub phase: Cell<Phase>,
-    pub ledger: Ledger,
+    pub counter_registry: CounterRegistry,
     pub(super) reloads: RefCell<Reloads>,
     /// Each worker's client connections.
     pub(super) loads: PerWorker<AtomicUsize>,
@@ -50,8 +50,15 @@ pub(super) struct Reload {
 impl Process {
     pub fn new(snapshot: Arc<ArcSwap<Snapshot>>, loads: PerWorker<AtomicUsize>) -> Self {
         clock::uptime();
-        let (reloads, watches, ledger) = Default::default();
-        Self { phase: Cell::new(Phase::Starting), ledger, reloads, loads, snapshot, watches }
+        let (reloads, watches, counter_registry) = Default::default();
+        Self {
+            phase: Cell::new(Phase::Starting),
+            counter_registry,
+            reloads,
+            loads,
+            snapshot,
+            watches,
+        }
     }
 
     pub fn workers(&self) -> usize {

@@ -10,7 +10,7 @@ use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::prelude::*;
 
 use super::{Error, tell};
-use crate::line_writer::{DIAGNOSTIC_LINES_DROPPED, LineWriter};
+use crate::runtime::line_writer::{DIAGNOSTIC_LINES_DROPPED, LineWriter};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Logging")]
@@ -72,7 +72,7 @@ pub fn start(args: &Args, serves: bool) -> Log {
         .with(Targets::new().with_target("ringway", level))
         .init();
     if serves {
-        crate::vital::log_panics();
+        crate::runtime::supervision::log_panics();
     }
     Log { format: args.log_format, queue }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 
 use super::{Error, block_on};
-use crate::config::{Balance, Config, Members, Pool, Weight};
+use crate::config::{Balance, Config, Pool, UpstreamSource, Weight};
 use crate::dns::{Answer, Answers, Query, Resolver};
 use crate::pool::{self, MemberSpec};
 use crate::ring::Ring;
@@ -54,9 +54,9 @@ impl Discovery {
     /// Looks up the names that decide which upstreams `pools` have. An `address` does not, so it
     /// is left alone.
     pub fn of(config: &Config, pools: &[Arc<Pool>]) -> Result<Self, Error> {
-        let entries = pools.iter().flat_map(|pool| &pool.upstreams).map(|entry| &entry.members);
+        let entries = pools.iter().flat_map(|pool| &pool.upstreams).map(|entry| &entry.source);
         let queries: BTreeSet<Query> = entries
-            .filter(|members| !matches!(members, Members::One { .. }))
+            .filter(|members| !matches!(members, UpstreamSource::One { .. }))
             .filter_map(Query::of)
             .collect();
         let (resolver, none) = (Resolver::new(config.server.dns.clone()), Answer::default());

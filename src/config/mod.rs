@@ -2,9 +2,9 @@
 
 mod address;
 mod conditions;
+mod directive_hints;
 mod document;
 mod files;
-mod foreign;
 #[cfg(fuzzing)]
 #[path = "../fuzz/config.rs"]
 pub mod fuzz;
@@ -48,7 +48,7 @@ pub use server::{AccessLog, Dns, Server};
 pub use store::StoreSettings;
 pub use template::Part;
 pub use tls::{UpstreamTls, explain_tls_error, subject_of};
-pub use upstreams::{Entry, MAX_NAME_BYTES, Members, Weight};
+pub use upstreams::{Entry, MAX_NAME_BYTES, UpstreamSource, Weight};
 
 use document::Document;
 

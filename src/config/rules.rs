@@ -5,7 +5,7 @@ use http::{HeaderName, header};
 use super::key::header_name;
 use super::template::{Template, mend_for_foreign};
 use super::value::{Table, Value};
-use crate::fields::is_hop_by_hop;
+use crate::protocol::fields::is_hop_by_hop;
 
 /// Of one `request_headers` or `response_headers`.
 const MAX_RULES: usize = 256;

@@ -11,7 +11,7 @@ pub const MAX_NAME_BYTES: usize = 300;
 
 #[derive(Debug)]
 pub struct Entry {
-    pub members: Members,
+    pub source: UpstreamSource,
     pub weight: Weight,
 }
 
@@ -41,7 +41,7 @@ impl Weight {
 
 /// The upstreams that an entry stands for.
 #[derive(Debug)]
-pub enum Members {
+pub enum UpstreamSource {
     One {
         name: String,
         address: Address,
@@ -60,7 +60,7 @@ pub(super) fn read(pool: &Table, points_per_weight: u32) -> Option<Vec<Entry>> {
     let mut names = HashMap::new();
     let entries = list.list(|value| {
         let entry = read_entry(value, tls.is_some())?;
-        if let Members::One { name, address } = &entry.members {
+        if let UpstreamSource::One { name, address } = &entry.source {
             if let Some(first) = names.insert(name.clone(), value) {
                 let first = first.place();
                 value.error(format!("the name {name:?} is a duplicate of {first}; rename one"));
@@ -98,7 +98,7 @@ fn read_entry(value: Value, tls: bool) -> Option<Entry> {
     if !value.raw().is_table() {
         let (address, name) = address(value)?;
         return Some(Entry {
-            members: Members::One { name, address },
+            source: UpstreamSource::One { name, address },
             weight: Weight { given: 1, drain: false, backup: false },
         });
     }
@@ -110,19 +110,19 @@ fn read_entry(value: Value, tls: bool) -> Option<Entry> {
     let members = match (table.get("address"), table.get("discover"), table.get("discover_srv")) {
         (Some(value), None, None) => {
             let (address, written) = address(value)?;
-            Members::One { name: given_name.unwrap_or(written), address }
+            UpstreamSource::One { name: given_name.unwrap_or(written), address }
         }
         (None, Some(_), None) | (None, None, Some(_)) if given_name.is_some() => {
             return value.refuse("discovered upstreams are named by their records; drop `name`");
         }
         (None, Some(value), None) => match address(value)?.0 {
-            Address::Host(name) => Members::Discover(name),
+            Address::Host(name) => UpstreamSource::Discover(name),
             _ => return value.refuse("this needs a DNS name and a port; else use `address`"),
         },
-        (None, None, Some(value)) => Members::DiscoverSrv(value.parse(address::dns_name)?),
+        (None, None, Some(value)) => UpstreamSource::DiscoverSrv(value.parse(address::dns_name)?),
         _ => return value.refuse("give exactly one of `address`, `discover` and `discover_srv`"),
     };
-    Some(Entry { members, weight: Weight { given: weight, drain, backup } })
+    Some(Entry { source: members, weight: Weight { given: weight, drain, backup } })
 }
 
 /// A pool's or an upstream's name, which has to fit in a header and in a log line.

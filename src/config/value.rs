@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::directive_hints;
 use super::document::Document;
-use super::foreign;
 use super::problem::suggest;
 
 #[derive(Clone, Copy)]
@@ -124,7 +124,7 @@ impl<'a> Value<'a> {
     pub fn table(self, keys: &'static [&'static str]) -> Option<Table<'a>> {
         let entries = self.entries()?;
         for key in entries.keys().filter(|key| !keys.contains(&key.get_ref().as_ref())) {
-            let mend = foreign::translate(key.get_ref())
+            let mend = directive_hints::translate(key.get_ref())
                 .unwrap_or_else(|| suggest(key.get_ref(), keys.iter().copied()));
             self.document.error(key.span(), format!("unknown key `{}`; {mend}", key.get_ref()));
         }

@@ -17,7 +17,7 @@ use hickory_resolver::proto::rr::Name;
 pub use resolver::Resolver;
 pub use watch::Watches;
 
-use crate::config::{Address, HostPort, Members, Pool};
+use crate::config::{Address, HostPort, Pool, UpstreamSource};
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Query {
@@ -41,18 +41,17 @@ pub type Answers = HashMap<Query, Answer>;
 
 impl Query {
     /// The query that an entry of `upstreams` needs, if any.
-    pub fn of(members: &Members) -> Option<Self> {
+    pub fn of(members: &UpstreamSource) -> Option<Self> {
         match members {
-            Members::One { address: Address::Host(name), .. } | Members::Discover(name) => {
-                Some(Self::Host(name.host.clone()))
-            }
-            Members::DiscoverSrv(name) => Some(Self::Srv(name.clone())),
-            Members::One { .. } => None,
+            UpstreamSource::One { address: Address::Host(name), .. }
+            | UpstreamSource::Discover(name) => Some(Self::Host(name.host.clone())),
+            UpstreamSource::DiscoverSrv(name) => Some(Self::Srv(name.clone())),
+            UpstreamSource::One { .. } => None,
         }
     }
 
     pub fn all_of(pool: &Pool) -> impl Iterator<Item = Self> {
-        pool.upstreams.iter().filter_map(|entry| Self::of(&entry.members))
+        pool.upstreams.iter().filter_map(|entry| Self::of(&entry.source))
     }
 
     pub fn name(&self) -> &str {

@@ -12,7 +12,7 @@ use tokio::task::{spawn_local, yield_now};
 use tokio::time::timeout;
 
 use super::framing;
-use crate::failure::Failure;
+use crate::protocol::failure::Failure;
 use crate::server::fuzz::Proxy;
 
 const CONFIG: &str = "
@@ -169,7 +169,7 @@ impl Rig {
     fn counts(&self) -> [u64; 4] {
         let pool = &self.proxy.snapshot.load().pools[0];
         let (durations, upstream) =
-            (&pool.roster.counts.of(0).durations, pool.roster.seats[0].upstream.counts.of(0));
+            (&pool.members.counts.of(0).durations, pool.members.list[0].upstream.counts.of(0));
         [
             durations.buckets.iter().map(|count| count.get()).sum(),
             upstream.responses.iter().map(|count| count.get()).sum(),

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderValue, header};
 use crate::config::Config;
 use crate::config::fuzz::load;
 use crate::hold::{Names, end_of, parse_news, parse_value, value};
-use crate::proxy::{BodySearch, keys_in_head};
+use crate::key::{BodySearch, keys_in_head};
 
 static CONFIG: LazyLock<Config> = LazyLock::new(|| {
     let text = "[server]\nstore = 'redis://127.0.0.1:1'\n[pool.a]\nupstreams = '127.0.0.1:1'\n\

@@ -10,4 +10,4 @@ pub use connection::{client, upstream};
 pub use held::{learned_id, store_entry};
 
 pub use crate::config::fuzz::{config, key};
-pub use crate::proxy::fuzz::{path, template};
+pub use crate::route::fuzz::{path, template};

@@ -11,7 +11,7 @@ use arc_swap::ArcSwap;
 
 use super::connection::{self, Accepted};
 use super::{Listeners, Process, Publisher, Source, Supervisor, Workers};
-use crate::proxy::{Snapshot, Worker};
+use crate::worker::{Snapshot, Worker};
 
 pub struct Proxy {
     pub snapshot: Arc<ArcSwap<Snapshot>>,

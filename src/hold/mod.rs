@@ -13,5 +13,5 @@ pub use store::{Keeper, Store};
 pub use store::{Names, end_of, parse_news, parse_value, value};
 pub use table::{Home, Lease, Table};
 
-/// Microseconds on the process's clock, [`clock::micros`](crate::clock::micros).
+/// Microseconds on the process's clock, [`clock::micros`](crate::runtime::clock::micros).
 pub type Time = u64;

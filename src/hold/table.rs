@@ -228,7 +228,7 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let now = self.ended.unwrap_or_else(crate::clock::micros_now);
+        let now = self.ended.unwrap_or_else(crate::runtime::clock::micros_now);
         self.table.in_shard_of(self.digest, |shard| {
             if let Some(entry) = shard.entries.to_back(&self.digest) {
                 (entry.users, entry.used) = (entry.users - 1, entry.used.max(now));

@@ -13,7 +13,7 @@ use tokio::io::Interest;
 use tokio::time::sleep;
 use tracing::error;
 
-use crate::throttle::Throttle;
+use crate::runtime::throttle::Throttle;
 
 const BACKOFF: Duration = Duration::from_millis(50);
 
@@ -27,7 +27,7 @@ pub struct Acceptor {
     registered: Option<tokio::net::TcpStream>,
     /// Since the queue was last found empty.
     has_accepted: Cell<bool>,
-    complaints: Throttle,
+    log_throttle: Throttle,
 }
 
 impl Acceptor {
@@ -36,7 +36,7 @@ impl Acceptor {
             socket,
             registered: None,
             has_accepted: Cell::new(false),
-            complaints: Throttle::new(),
+            log_throttle: Throttle::new(),
         }
     }
 
@@ -47,7 +47,7 @@ impl Acceptor {
                 Ok(accepted) => return accepted,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
-                    if self.complaints.admit().is_some() {
+                    if self.log_throttle.admit().is_some() {
                         error!("cannot accept connections, and will keep trying: {error}");
                     }
                     sleep(BACKOFF).await;

@@ -16,7 +16,7 @@ pub use quota::{Quota, next_turn};
 pub use socket::Socket;
 pub use spares::Spares;
 pub use stream::{Hangup, Stream, Transport, trim_spare_buffers};
-pub use task::{Task, runtime, spawn_vital};
+pub use task::{Task, runtime, spawn_critical};
 
 use std::io;
 

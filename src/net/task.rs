@@ -5,7 +5,7 @@ use std::io;
 use tokio::runtime::{Builder, LocalOptions, LocalRuntime};
 use tokio::task::JoinHandle;
 
-use crate::vital::Vital;
+use crate::runtime::supervision::Critical;
 
 /// A runtime for the calling thread alone, whose tasks need not be `Send`.
 pub fn runtime() -> io::Result<LocalRuntime> {
@@ -23,16 +23,16 @@ pub struct Task(JoinHandle<()>);
 impl Task {
     #[track_caller]
     pub fn spawn(future: impl Future<Output = ()> + 'static) -> Self {
-        Self(spawn_vital(future))
+        Self(spawn_critical(future))
     }
 }
 
 /// Starts a task whose panic stops the process. It goes by the name of the file that started it.
 #[track_caller]
-pub fn spawn_vital(future: impl Future<Output = ()> + 'static) -> JoinHandle<()> {
+pub fn spawn_critical(future: impl Future<Output = ()> + 'static) -> JoinHandle<()> {
     let name = std::panic::Location::caller().file();
     tokio::task::spawn_local(async move {
-        let _vital = Vital(name);
+        let _critical = Critical(name);
         future.await;
     })
 }

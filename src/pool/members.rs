@@ -1,83 +1,117 @@
-//! The upstreams that a pool's entries stand for, given what DNS has answered.
+//! Who belongs to a pool, kept across reloads and DNS changes.
 
-use std::collections::HashSet;
-use std::net::SocketAddr;
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use tracing::warn;
+use futures_util::future::join_all;
+use tokio::sync::Notify;
 
-use crate::config::{Address, Entry, HostPort, Members, Pool, Weight};
-use crate::dns::{Addresses, Answer, Answers, Query};
-use crate::ring::MAX_POINTS;
-use crate::ring::movement::Shares;
+use super::CounterRegistry;
+use super::pin::{PinToken, pin_token};
+use super::specs::{MemberSpec, expand};
+use crate::config::{OnMove, Pool, Weight};
+use crate::counters::{PerWorker, PoolCounts, UpstreamCounts};
+use crate::dns::Answers;
+use crate::hold::Table;
+use crate::upstream::{Checker, Endpoint, Upstream};
 
-pub struct MemberSpec {
-    pub name: String,
-    pub address: Address,
-    /// The DNS name that led to this upstream.
-    pub host: Option<String>,
-    pub resolved: Vec<SocketAddr>,
+/// A pool's settings and members, whatever their health.
+pub struct Members {
+    pub config: Arc<Pool>,
+    /// In name order, as the ring's nodes are.
+    pub list: Vec<Member>,
+    pub counts: PerWorker<PoolCounts>,
+    /// Each pin's index in `list`. Empty for a pool without `pin`.
+    pub pins: HashMap<PinToken, usize>,
+    /// For a pool with `on_move = "hold"`.
+    pub held: Option<Arc<Table>>,
+}
+
+pub struct Member {
+    pub upstream: Arc<Upstream>,
     pub weight: Weight,
 }
 
-/// Listed upstreams in their order, then discovered ones. A listed upstream hides a discovered one
-/// of the same name, which is how one of those is drained or reweighted.
-pub fn expand(pool: &Pool, answers: &Answers) -> Vec<MemberSpec> {
-    let (listed, discovered): (Vec<&Entry>, _) =
-        pool.upstreams.iter().partition(|entry| matches!(entry.members, Members::One { .. }));
-    let none = Answer::default();
-    let mut names = HashSet::new();
-    let mut specs: Vec<MemberSpec> = (listed.into_iter().chain(discovered))
-        .flat_map(|entry| {
-            let answer = Query::of(&entry.members).and_then(|query| answers.get(&query));
-            specs_of(entry, answer.unwrap_or(&none))
-        })
-        .filter(|spec| names.insert(spec.name.clone()))
-        .collect();
+impl Members {
+    pub fn held_keys(&self, upstream: &str) -> u64 {
+        self.held.as_ref().map_or(0, |table| table.home(upstream).held.load(Relaxed))
+    }
 
-    let (found, mut points) = (specs.len(), 0);
-    specs.retain(|spec| {
-        points += u64::from(spec.weight.given) * u64::from(pool.points_per_weight);
-        points <= MAX_POINTS
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.list.binary_search_by(|member| member.upstream.name.as_str().cmp(name)).ok()
+    }
+}
+
+/// A members and the health checks that run for it.
+#[derive(Clone)]
+pub struct CheckedMembers {
+    pub members: Arc<Members>,
+    /// One for each member.
+    checkers: Vec<Rc<Checker>>,
+}
+
+impl CheckedMembers {
+    /// Takes over what `previous` has of the same upstreams, and gives each new one its first
+    /// check before it returns.
+    pub async fn assemble(
+        config: Arc<Pool>,
+        answers: &Answers,
+        previous: Option<&Self>,
+        counter_registry: &CounterRegistry,
+        workers: usize,
+        changed: &Arc<Notify>,
+    ) -> Self {
+        let mut specs = expand(&config, answers);
+        specs.sort_by(|a, b| a.name.cmp(&b.name));
+        let hires = specs.into_iter().map(|spec| {
+            let counts = counter_registry.counts_of(&config.name, &spec.name, workers);
+            start_checks(spec, &config, previous, counts, changed)
+        });
+        let (list, checkers): (Vec<Member>, _) = join_all(hires).await.into_iter().unzip();
+
+        let pinnable = list.iter().enumerate().filter(|_| config.pin.is_some());
+        let pins = pinnable
+            .map(|(index, member)| (pin_token(&config.name, &member.upstream.name), index))
+            .collect();
+        let counts = previous.map_or_else(|| PerWorker::new(workers), |p| p.members.counts.clone());
+        let held = (config.holding.on_move == OnMove::Hold).then(|| {
+            let kept = previous.and_then(|staff| staff.members.held.clone());
+            let table = kept.unwrap_or_else(|| Arc::new(Table::new(&config.name)));
+            table.set_limits(config.holding.hold_for, config.holding.max_keys);
+            table
+        });
+        Self { members: Arc::new(Members { config, list, counts, pins, held }), checkers }
+    }
+}
+
+async fn start_checks(
+    spec: MemberSpec,
+    config: &Pool,
+    previous: Option<&CheckedMembers>,
+    counts: PerWorker<UpstreamCounts>,
+    changed: &Arc<Notify>,
+) -> (Member, Rc<Checker>) {
+    let MemberSpec { name, address, host, resolved, weight } = spec;
+    let endpoint = Endpoint { address, host, protocol: config.protocol, tls: config.tls.clone() };
+    let namesake = previous.and_then(|staff| {
+        let index = staff.members.position(&name)?;
+        Some((&staff.members.list[index].upstream, &staff.checkers[index]))
     });
-    if specs.len() < found {
-        let left_out = found - specs.len();
-        warn!(pool = pool.name, left_out, "DNS gave more upstreams than 4,000,000 points allow");
-    }
-    specs
-}
-
-fn specs_of(entry: &Entry, answer: &Answer) -> Vec<MemberSpec> {
-    let spec = |name, address, host: Option<&HostPort>, resolved| {
-        let host = host.map(|name| name.host.clone());
-        MemberSpec { name, address, host, resolved, weight: entry.weight }
-    };
-    let with_port = |addresses: &Addresses, name: &HostPort| -> Vec<SocketAddr> {
-        addresses.iter().map(|&ip| (ip, name.port).into()).collect()
-    };
-    match &entry.members {
-        Members::One { name, address } => {
-            let (host, resolved) = match address {
-                Address::Ip(address) => (None, vec![*address]),
-                Address::Host(host) => (Some(host), with_port(&answer.addresses, host)),
-                Address::Unix(_) => (None, Vec::new()),
-            };
-            vec![spec(name.clone(), address.clone(), host, resolved)]
+    let (upstream, checker) = match namesake {
+        Some((upstream, checker)) if upstream.endpoint == endpoint => {
+            upstream.set_addresses(resolved);
+            (upstream.clone(), Some(checker.clone()).filter(|kept| kept.settings == config.health))
         }
-        Members::Discover(host) => (with_port(&answer.addresses, host).into_iter())
-            .map(|found| spec(found.to_string(), Address::Ip(found), Some(host), vec![found]))
-            .collect(),
-        Members::DiscoverSrv(_) => (answer.targets.iter())
-            .map(|(target, addresses)| {
-                let address = Address::Host(target.clone());
-                spec(address.to_string(), address, Some(target), with_port(addresses, target))
-            })
-            .collect(),
-    }
-}
-
-/// The fraction of the keys that each weight calls for.
-pub fn target_shares<'a>(weights: impl Iterator<Item = (&'a str, u32)> + Clone) -> Shares {
-    let total: f64 = weights.clone().map(|(_, weight)| f64::from(weight)).sum();
-    let weighted = weights.filter(|&(_, weight)| weight > 0);
-    weighted.map(|(name, weight)| (name.to_owned(), f64::from(weight) / total)).collect()
+        _ => {
+            let upstream = Arc::new(Upstream::new(name, endpoint, counts, changed.clone()));
+            upstream.set_addresses(resolved);
+            upstream.check(&config.health).await;
+            (upstream, None)
+        }
+    };
+    let start = || Rc::new(Checker::start(upstream.clone(), config.health.clone()));
+    let checker = checker.unwrap_or_else(start);
+    (Member { upstream, weight }, checker)
 }

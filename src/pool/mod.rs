@@ -1,19 +1,19 @@
 //! A pool's members and the ring that is published for them.
 
+mod change_log;
+mod counter_registry;
 mod history;
-mod ledger;
 mod members;
-mod news;
 mod pin;
-mod published;
 mod rebuild;
-mod roster;
+mod snapshot;
+mod specs;
 
+pub use change_log::announce;
+pub use counter_registry::CounterRegistry;
 pub use history::Reason;
-pub use ledger::Ledger;
-pub use members::{MemberSpec, expand, target_shares};
-pub use news::announce;
+pub use members::{CheckedMembers, Member, Members};
 pub use pin::{PinToken, pin_token};
-pub use published::{Member, Published};
 pub use rebuild::rebuild;
-pub use roster::{Roster, Seat, Staff};
+pub use snapshot::{MemberState, PoolSnapshot};
+pub use specs::{MemberSpec, expand, target_shares};

@@ -1,71 +1,71 @@
-//! Makes a pool's next ring from its roster and its members' health.
+//! Makes a pool's next ring from its members and its members' health.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::change_log;
 use super::history::{Change, History, Reason};
-use super::members::target_shares;
-use super::news;
-use super::published::{Member, Published};
-use super::roster::{Roster, Seat};
-use crate::clock;
+use super::members::{Member, Members};
+use super::snapshot::{MemberState, PoolSnapshot};
+use super::specs::target_shares;
 use crate::config::{Balance, Weight};
 use crate::ring::Ring;
 use crate::ring::movement::{self, Shares};
+use crate::runtime::clock;
 
 const RAMP_STEPS: u32 = 20;
 
 /// The pool as it should be now, which is `previous` itself if nothing has changed. `why_roster`
-/// is the reason for a roster that is new. This can take a large part of a second.
+/// is the reason for a members that is new. This can take a large part of a second.
 pub fn rebuild(
-    roster: &Arc<Roster>,
-    previous: Option<&Arc<Published>>,
+    members: &Arc<Members>,
+    previous: Option<&Arc<PoolSnapshot>>,
     why_roster: Reason,
-) -> Arc<Published> {
-    take_out_failing(roster);
-    let mut members = members_now(roster, previous.map(Arc::as_ref), Instant::now());
-    let standing = |member: &Member| (member.healthy, member.points, member.ramp);
-    let same_roster = previous.filter(|previous| Arc::ptr_eq(&previous.roster, roster));
+) -> Arc<PoolSnapshot> {
+    take_out_failing(members);
+    let mut states = states_now(members, previous.map(Arc::as_ref), Instant::now());
+    let standing = |state: &MemberState| (state.healthy, state.points, state.ramp);
+    let same_roster = previous.filter(|previous| Arc::ptr_eq(&previous.members, members));
     if let Some(previous) = same_roster
-        && previous.members.iter().map(standing).eq(members.iter().map(standing))
+        && previous.states.iter().map(standing).eq(states.iter().map(standing))
     {
         return previous.clone();
     }
 
-    let ring = build_ring(roster, &members, previous.map(|previous| &previous.ring));
-    let shares = match roster.config.balance {
+    let ring = build_ring(members, &states, previous.map(|previous| &previous.ring));
+    let shares = match members.config.balance {
         Balance::Hash => movement::shares_of(&ring),
         _ => target_shares(ring.nodes().iter().map(|node| (&*node.name, node.points))),
     };
-    set_shares(roster, &mut members, &shares);
+    set_shares(members, &mut states, &shares);
     let mut history = previous.map_or_else(History::default, |previous| previous.history.clone());
     if let Some(previous) = previous
-        && let Some(moved) = moved_since(previous, roster, &ring, &shares)
+        && let Some(moved) = moved_since(previous, members, &ring, &shares)
     {
-        let healthy = |member: &Member| member.healthy;
-        let same_health = previous.members.iter().map(healthy).eq(members.iter().map(healthy));
+        let healthy = |state: &MemberState| state.healthy;
+        let same_health = previous.states.iter().map(healthy).eq(states.iter().map(healthy));
         let reason = match same_roster {
             None => why_roster,
             Some(_) if same_health => Reason::SlowStart,
             Some(_) => Reason::Health,
         };
-        let detail = news::describe(previous, roster, &members);
+        let detail = change_log::describe(previous, members, &states);
         history.add(Change { time: clock::unix_time(), reason, detail, moved });
     }
-    let next_step = next_step(roster, &members);
-    Arc::new(Published::new(roster.clone(), members, ring, history, next_step))
+    let next_step = next_step(members, &states);
+    Arc::new(PoolSnapshot::new(members.clone(), states, ring, history, next_step))
 }
 
 /// The fraction of the keys that change their owner, or `None` if placement is as it was.
 fn moved_since(
-    previous: &Published,
-    roster: &Roster,
+    previous: &PoolSnapshot,
+    members: &Members,
     ring: &Arc<Ring>,
     shares: &Shares,
 ) -> Option<f64> {
-    let (old, new) = (&previous.roster.config, &roster.config);
+    let (old, new) = (&previous.members.config, &members.config);
     if old.balance != Balance::Hash && new.balance != Balance::Hash {
         return (!Arc::ptr_eq(&previous.ring, ring)).then_some(0.0);
     }
@@ -79,33 +79,38 @@ fn moved_since(
 }
 
 /// Takes out the upstreams that fail real traffic, but never the last one that can own keys.
-fn take_out_failing(roster: &Roster) {
-    let serves = |seat: &Seat| seat.weight.offered() > 0 && seat.upstream.health.is_up();
-    let mut serving = roster.seats.iter().filter(|seat| serves(seat)).count();
-    for seat in &roster.seats {
-        let served = usize::from(serves(seat));
-        if serving > served && seat.upstream.health.take_out_if_failing(&roster.config.health) {
+fn take_out_failing(members: &Members) {
+    let serves = |member: &Member| member.weight.offered() > 0 && member.upstream.health.is_up();
+    let mut serving = members.list.iter().filter(|member| serves(member)).count();
+    for member in &members.list {
+        let served = usize::from(serves(member));
+        if serving > served && member.upstream.health.take_out_if_failing(&members.config.health) {
             serving -= served;
         }
     }
 }
 
-fn members_now(roster: &Roster, previous: Option<&Published>, now: Instant) -> Vec<Member> {
-    let config = &roster.config;
-    let healthy: Vec<bool> = roster.seats.iter().map(|seat| seat.upstream.health.is_up()).collect();
-    let weights = roster.seats.iter().map(|seat| seat.weight).zip(healthy.iter().copied());
-    let standing: Vec<(u32, Option<&Member>)> = (Weight::in_ring(weights).zip(&roster.seats))
-        .map(|(weight, seat)| {
-            let before = previous.and_then(|pool| pool.member(&seat.upstream.name));
-            (weight, before.filter(|member| member.points > 0))
+fn states_now(
+    members: &Members,
+    previous: Option<&PoolSnapshot>,
+    now: Instant,
+) -> Vec<MemberState> {
+    let config = &members.config;
+    let healthy: Vec<bool> =
+        members.list.iter().map(|member| member.upstream.health.is_up()).collect();
+    let weights = members.list.iter().map(|member| member.weight).zip(healthy.iter().copied());
+    let standing: Vec<(u32, Option<&MemberState>)> = (Weight::in_ring(weights).zip(&members.list))
+        .map(|(weight, member)| {
+            let before = previous.and_then(|pool| pool.state(&member.upstream.name));
+            (weight, before.filter(|state| state.points > 0))
         })
         .collect();
     // With nobody to carry the rest, a ramp would only shuffle keys among cold upstreams.
     let anyone_stays = standing.iter().any(|(weight, in_ring)| *weight > 0 && in_ring.is_some());
-    let members = standing.into_iter().zip(healthy).map(|((weight, in_ring), healthy)| {
+    let states = standing.into_iter().zip(healthy).map(|((weight, in_ring), healthy)| {
         let full = weight * config.points_per_weight;
         let so_far = match in_ring {
-            Some(member) => member.ramp,
+            Some(state) => state.ramp,
             None => anyone_stays.then_some((now, 0.0)),
         };
         let ramp = so_far.filter(|_| full > 0).and_then(|(began, reached)| {
@@ -113,9 +118,9 @@ fn members_now(roster: &Roster, previous: Option<&Published>, now: Instant) -> V
             Some((began, ramp_fraction(now - began, config.slow_start?)?.max(reached)))
         });
         let points = ramp.map_or(full, |(_, reached)| (f64::from(full) * reached).ceil() as u32);
-        Member { healthy, points, ramp, ..Member::default() }
+        MemberState { healthy, points, ramp, ..MemberState::default() }
     });
-    members.collect()
+    states.collect()
 }
 
 /// The first step is taken at once, and the last when `length` has passed.
@@ -124,9 +129,9 @@ fn ramp_fraction(elapsed: Duration, length: Duration) -> Option<f64> {
     (step < RAMP_STEPS.into()).then(|| step as f64 / f64::from(RAMP_STEPS))
 }
 
-fn next_step(roster: &Roster, members: &[Member]) -> Option<Instant> {
-    let length = roster.config.slow_start?;
-    let ramps = members.iter().filter_map(|member| member.ramp);
+fn next_step(members: &Members, states: &[MemberState]) -> Option<Instant> {
+    let length = members.config.slow_start?;
+    let ramps = states.iter().filter_map(|state| state.ramp);
     let next = |(began, reached): (Instant, f64)| {
         began + length.mul_f64(reached * f64::from(RAMP_STEPS) / f64::from(RAMP_STEPS - 1))
     };
@@ -134,10 +139,14 @@ fn next_step(roster: &Roster, members: &[Member]) -> Option<Instant> {
     ramps.map(next).min().map(|at| at + Duration::from_millis(1))
 }
 
-fn build_ring(roster: &Roster, members: &[Member], previous: Option<&Arc<Ring>>) -> Arc<Ring> {
-    let placement = roster.config.placement;
-    let nodes = (roster.seats.iter().zip(members))
-        .map(|(seat, member)| (seat.upstream.name.as_str(), member.points))
+fn build_ring(
+    members: &Members,
+    states: &[MemberState],
+    previous: Option<&Arc<Ring>>,
+) -> Arc<Ring> {
+    let placement = members.config.placement;
+    let nodes = (members.list.iter().zip(states))
+        .map(|(member, state)| (member.upstream.name.as_str(), state.points))
         .filter(|&(_, points)| points > 0);
     if let Some(ring) = previous.filter(|ring| ring.placement() == Some(placement))
         && ring.nodes().iter().map(|node| (&*node.name, node.points)).eq(nodes.clone())
@@ -145,14 +154,15 @@ fn build_ring(roster: &Roster, members: &[Member], previous: Option<&Arc<Ring>>)
         return ring.clone();
     }
     let ring = Ring::from_points(placement, nodes);
-    Arc::new(ring.expect("a roster has distinct names and few enough points"))
+    Arc::new(ring.expect("a members has distinct names and few enough points"))
 }
 
-fn set_shares(roster: &Roster, members: &mut [Member], key_shares: &Shares) {
-    let in_ring = roster.seats.iter().zip(&*members).filter(|(_, member)| member.points > 0);
-    let targets = target_shares(in_ring.map(|(seat, _)| (&*seat.upstream.name, seat.weight.given)));
-    for (seat, member) in roster.seats.iter().zip(members) {
-        let share = |shares: &Shares| shares.get(&seat.upstream.name).copied().unwrap_or(0.0);
-        (member.key_share, member.target_share) = (share(key_shares), share(&targets));
+fn set_shares(members: &Members, states: &mut [MemberState], key_shares: &Shares) {
+    let in_ring = members.list.iter().zip(&*states).filter(|(_, state)| state.points > 0);
+    let targets =
+        target_shares(in_ring.map(|(member, _)| (&*member.upstream.name, member.weight.given)));
+    for (member, state) in members.list.iter().zip(states) {
+        let share = |shares: &Shares| shares.get(&member.upstream.name).copied().unwrap_or(0.0);
+        (state.key_share, state.target_share) = (share(key_shares), share(&targets));
     }
 }

@@ -6,8 +6,8 @@ use http::{HeaderName, HeaderValue, request, response};
 
 use super::downstream::either;
 use super::{Broken, Length, Piece, Sent, Sink, Source, http1, http2};
-use crate::failure::Failure;
 use crate::net::Stream;
+use crate::protocol::failure::Failure;
 
 /// Dropping it cancels an exchange that is not over.
 pub enum Link {

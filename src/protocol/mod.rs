@@ -6,9 +6,13 @@
 
 mod body;
 mod downstream;
+pub mod failure;
+pub mod fields;
+pub mod hop_by_hop;
 pub mod http1;
 pub mod http2;
 mod link;
+pub mod local_response;
 
 pub use body::{Broken, Length, Piece, Sent, Sink, Source};
 pub use downstream::{Downstream, Fate, Request};

@@ -9,13 +9,15 @@ use tokio::time::Instant;
 
 use super::exchange::Exchange;
 use super::forward::Answered;
-use super::hop_by_hop;
-use super::plan::Plan;
+use super::prepare::Plan;
 use super::pump::Progress;
-use super::request::{Forwarded, Sending as UploadState, address_to, authenticates_connection};
-use crate::failure::Failure;
-use crate::fields;
+use super::upload::Sending as UploadState;
+use crate::protocol::failure::Failure;
+use crate::protocol::fields;
+use crate::protocol::hop_by_hop;
 use crate::protocol::{Length, Link, Reach, SendError, Sending};
+use crate::request::{Forwarded, authenticates_connection};
+use crate::route::address_to;
 use crate::upstream::{Checkout, Connections, LocalUpstream, Needs};
 
 /// How long an upstream has to answer `Expect: 100-continue`. Many never do.
@@ -55,7 +57,7 @@ impl Exchange<'_> {
         connection: Connection,
     ) -> Result<Box<Checkout>, Failed> {
         let (config, request) = (plan.pool.config(), head.ok_or_else(Failed::for_lack_of_head)?);
-        let logs_in = plan.shape.has_credentials && authenticates_connection(&request.headers);
+        let logs_in = plan.checked.has_credentials && authenticates_connection(&request.headers);
         let own = self.client.own_connections(upstream, logs_in);
         let needs = Needs {
             protocol: plan.protocol,
@@ -95,7 +97,7 @@ impl Exchange<'_> {
     ) -> Result<Box<Answered>, Failed> {
         let mut request = head.take().ok_or_else(Failed::for_lack_of_head)?;
         let (edits, to) = (self.edits.as_deref(), &upstream.shared);
-        address_to(&mut request.headers, &plan.shape, edits, &to.name, &to.authority);
+        address_to(&mut request.headers, &plan.checked, edits, &to.name, &to.authority);
         let length = self.begin_upload(&mut request, plan).await;
         let is_urgent = !request.method.is_idempotent() && checkout.was_idle_for.is_some();
         let sending = Sending { length, keeps_header_case: plan.keeps_header_case, is_urgent };
@@ -123,14 +125,14 @@ impl Exchange<'_> {
     async fn begin_upload(&mut self, head: &mut request::Parts, plan: &Plan) -> Length {
         if self.upload.length() == Length::NoBody {
             // HTTP/2 needs no length for an empty body, but HTTP/1 servers may.
-            if plan.shape.is_http2
+            if plan.checked.is_http2
                 && matches!(head.method, Method::POST | Method::PUT | Method::PATCH)
             {
                 head.headers.entry(header::CONTENT_LENGTH).or_insert(0.into());
             }
             return Length::NoBody;
         }
-        if plan.shape.is_http2 && self.asked.grpc.is_none() {
+        if plan.checked.is_http2 && self.asked.grpc.is_none() {
             poll_fn(|cx| {
                 self.upload.take_what_has_come(cx, &mut self.downstream);
                 Poll::Ready(())
@@ -203,7 +205,7 @@ fn is_acceptable(response: &response::Parts, length: Length, plan: &Plan) -> boo
     match response.status {
         StatusCode::SWITCHING_PROTOCOLS => {
             let mut chosen = headers.get_all(header::UPGRADE).iter().flat_map(fields::items);
-            plan.shape.upgrade.is_some() && !chosen.any(hop_by_hop::is_http)
+            plan.checked.upgrade.is_some() && !chosen.any(hop_by_hop::is_http)
         }
         // A body of known length has no transfer coding.
         _ => length != Length::Unknown || !hop_by_hop::has_other_coding(headers),

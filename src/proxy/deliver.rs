@@ -7,13 +7,14 @@ use std::time::Duration;
 use http::{HeaderMap, response};
 
 use super::exchange::{Exchange, Outcome};
-use super::response::{self as prepare, Answer};
-use crate::failure::Failure;
+use super::response::{self as client_response};
+use crate::protocol::failure::Failure;
+use crate::protocol::local_response::LocalResponse;
 use crate::protocol::{Broken, Fate, Length, Piece, Sent, Sink, Source};
 
 impl Exchange<'_> {
     /// Sends a response of Ringway's own.
-    pub async fn answer(&mut self, answer: Answer) -> Outcome {
+    pub async fn answer(&mut self, answer: LocalResponse) -> Outcome {
         // A gRPC client reads a status from how the stream was reset, as it would directly.
         let is_passed_on = |broken: &Broken| broken.reset.is_some() && self.asked.grpc.is_some();
         let failure = match answer.0.broken {
@@ -53,7 +54,7 @@ impl Exchange<'_> {
         let has_status = broken.reset.is_none() && broken.failure != Failure::ClientClosed;
         if is_grpc && has_status && self.downstream.can_end_with_trailers() {
             let mut trailers = HeaderMap::new();
-            prepare::add_grpc_status(&mut trailers, broken.failure);
+            client_response::add_grpc_status(&mut trailers, broken.failure);
             self.downstream.push(Piece::Trailers(trailers.into()));
             let _ = poll_fn(|cx| Poll::Ready(self.downstream.poll_sent(cx))).await;
         }

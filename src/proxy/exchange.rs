@@ -10,17 +10,19 @@ use bytes::Bytes;
 use http::{HeaderValue, Method, StatusCode, header, request};
 use tokio::time::Instant;
 
-use super::plan::{self, Verdict};
+use super::buffer::is_read_ahead;
+use super::prepare::{self, Verdict};
 use super::pump::Progress;
 use super::record::Record;
-use super::request::{BodyKeys, MAX_DISCARD, Upload, is_read_ahead};
-use super::response::Answer;
-use super::route::Edits;
-use super::state::ClientConnection;
 use super::tunnel::Tunnel;
-use crate::failure::Failure;
+use super::upload::{MAX_DISCARD, Upload};
+use crate::key::BodyKeys;
 use crate::net::Deadline;
+use crate::protocol::failure::Failure;
+use crate::protocol::local_response::LocalResponse;
 use crate::protocol::{Broken, Downstream, Fate, Request, Source};
+use crate::route::HeaderEdits;
+use crate::worker::ClientConnection;
 
 /// The work of a request, as the bytes that take as long to move.
 const REQUEST_COST: usize = 8 << 10;
@@ -44,15 +46,15 @@ pub struct Exchange<'a> {
     pub downstream: Downstream,
     pub upload: Upload,
     pub record: Record<'a>,
-    pub asked: Asked,
+    pub asked: RequestSummary,
     pub key: Option<Vec<u8>>,
-    pub edits: Option<Box<Edits>>,
+    pub edits: Option<Box<HeaderEdits>>,
     pub timer: &'a mut Deadline,
     pub progress: Progress,
 }
 
 /// What decides the form of an answer, and is kept when the head has gone upstream.
-pub struct Asked {
+pub struct RequestSummary {
     pub is_head: bool,
     pub is_get: bool,
     /// The `Content-Type` of a gRPC call.
@@ -83,7 +85,7 @@ pub fn serve<'a>(
         upload: Upload::new(&head, length),
         progress: Progress::new(record.started),
         record,
-        asked: Asked::of(&head),
+        asked: RequestSummary::of(&head),
         key: None,
         edits: None,
         timer,
@@ -128,13 +130,13 @@ impl Exchange<'_> {
         &mut self,
         mut head: Box<request::Parts>,
         sent_target: Option<Bytes>,
-    ) -> Result<Rest, Answer> {
-        let mut plan = match plan::make(&mut head, sent_target, self)? {
+    ) -> Result<Rest, LocalResponse> {
+        let mut plan = match prepare::make(&mut head, sent_target, self)? {
             Verdict::Forward(plan) => plan,
-            Verdict::Answer(answer) => return Err(answer),
+            Verdict::LocalResponse(answer) => return Err(answer),
         };
         let (config, length) = (plan.pool.config(), self.upload.length());
-        let body_keys = match is_read_ahead(config, length, &self.asked, &plan.shape) {
+        let body_keys = match is_read_ahead(config, length, &self.asked, &plan.checked) {
             true => Box::pin(self.buffer(&head, &mut plan)).await?,
             false => BodyKeys::default(),
         };
@@ -213,7 +215,7 @@ impl Exchange<'_> {
     }
 }
 
-impl Asked {
+impl RequestSummary {
     pub fn of(head: &request::Parts) -> Self {
         let content_type = head.headers.get(header::CONTENT_TYPE);
         let grpc = content_type.filter(|value| value.as_bytes().starts_with(b"application/grpc"));

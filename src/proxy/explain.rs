@@ -9,17 +9,18 @@ use http::HeaderMap;
 use http::request::Parts;
 use serde::Serialize;
 
-use super::exchange::Asked;
-use super::plan;
-use super::request::{self, Arrival, BodyKeys, Origin, Received, Shape};
-use super::response::Answer;
-use super::route::{Decision, Edits, Router};
-use super::state::ip_text;
+use super::exchange::RequestSummary;
+use super::prepare;
 use crate::config::{Balance, Config, Listener, Pool};
-use crate::failure::Failure;
+use crate::key::BodyKeys;
 use crate::pool::{MemberSpec, pin_token};
 use crate::protocol::Length;
+use crate::protocol::failure::Failure;
+use crate::protocol::local_response::LocalResponse;
+use crate::request::ip_text;
+use crate::request::{self, Arrival, CheckedHead, Origin, Received};
 use crate::ring::Ring;
+use crate::route::{Decision, HeaderEdits, Router};
 
 pub struct Question<'a> {
     pub listener: &'a Listener,
@@ -81,14 +82,14 @@ pub type Fields = Vec<(String, String)>;
 /// A request that has its pool.
 struct Routed<'a> {
     pool: &'a Arc<Pool>,
-    shape: Shape,
+    checked: CheckedHead,
     origin: Origin,
 }
 
 struct Rehearsal<'a> {
     question: Question<'a>,
-    asked: Asked,
-    edits: Option<Box<Edits>>,
+    asked: RequestSummary,
+    edits: Option<Box<HeaderEdits>>,
     told: Explanation,
 }
 
@@ -101,11 +102,12 @@ pub fn explain<E>(
     let Listener { name, address, .. } = question.listener;
     let listener = name.clone().unwrap_or_else(|| address.to_string());
     let told = Explanation { listener, ..Default::default() };
-    let mut rehearsal = Rehearsal { asked: Asked::of(&question.head), question, edits: None, told };
+    let mut rehearsal =
+        Rehearsal { asked: RequestSummary::of(&question.head), question, edits: None, told };
     let outcome = match rehearsal.route(config) {
         Ok(routed) => {
             let (members, ring) = members_of(routed.pool)?;
-            rehearsal.forward(&routed, &members, &ring).map_err(Answer::from)
+            rehearsal.forward(&routed, &members, &ring).map_err(LocalResponse::from)
         }
         Err(answer) => Err(answer),
     };
@@ -116,7 +118,7 @@ pub fn explain<E>(
 }
 
 impl Rehearsal<'_> {
-    fn route<'c>(&mut self, config: &'c Config) -> Result<Routed<'c>, Answer> {
+    fn route<'c>(&mut self, config: &'c Config) -> Result<Routed<'c>, LocalResponse> {
         let Question { listener, port, peer, ref mut head, ref mut sent_target, ref body } =
             self.question;
         let arrival = Arrival {
@@ -129,41 +131,41 @@ impl Rehearsal<'_> {
             subject: None,
         };
         let origin = Origin::of(&arrival, &head.headers);
-        let shape = Shape::of(head, sent_target.take(), listener.max_header_size)?;
+        let checked = CheckedHead::of(head, sent_target.take(), listener.max_header_size)?;
         let router = Router::new(config);
         let Decision { route, pool, edits } =
-            router.decide(&Received { head, shape: &shape, origin: &origin }, &arrival);
+            router.decide(&Received { head, checked: &checked, origin: &origin }, &arrival);
         self.told.route = route.map(|route| Place { file: route.file.clone(), line: route.line });
         self.edits = edits;
         let pool = &config.pools[pool?];
         if !request::spend_forward(head) {
-            return Err(Answer::as_last_hop(&head.method));
+            return Err(LocalResponse::as_last_hop(&head.method));
         }
         self.told.pool = Some(pool.name.clone());
         if pool.max_body_size.is_some_and(|limit| body.len() as u64 > limit) {
             return Err(Failure::BodyTooLarge.into());
         }
-        Ok(Routed { pool, shape, origin })
+        Ok(Routed { pool, checked, origin })
     }
 
     fn forward(
         &mut self,
-        Routed { pool, shape, origin }: &Routed,
+        Routed { pool, checked, origin }: &Routed,
         members: &[MemberSpec],
         ring: &Ring,
     ) -> Result<(), Failure> {
         let (Question { head, body, .. }, told) = (&mut self.question, &mut self.told);
         let length = Length::Known(body.len() as u64);
-        let body_keys = match request::is_read_ahead(pool, length, &self.asked, shape) {
+        let body_keys = match super::buffer::is_read_ahead(pool, length, &self.asked, checked) {
             true => BodyKeys::of(&pool.key, body),
             false => BodyKeys::default(),
         };
         let named = |pin| members.iter().find(|it| pin_token(&pool.name, &it.name) == pin);
         let pinned = request::pins(&head.headers, pool).find_map(named);
-        let found = Received { head, shape, origin }.key(&pool.key, &body_keys);
+        let found = Received { head, checked, origin }.key(&pool.key, &body_keys);
         told.key = found.as_ref().map(|(source, bytes)| Key::new(source.to_string(), bytes));
         let is_missing = found.is_none();
-        let key = plan::key_or_stand_in(found.map(|it| it.1), pool, origin, pinned.is_some())?;
+        let key = prepare::key_or_stand_in(found.map(|it| it.1), pool, origin, pinned.is_some())?;
         let key = key.filter(|_| pool.balance == Balance::Hash);
 
         let mut order: Vec<&str> = match &key {
@@ -187,13 +189,13 @@ impl Rehearsal<'_> {
             told.key = Some(Key::new("client_ip (missing_key)".to_owned(), &stand_in));
         }
 
-        request::make_outgoing(head, shape, origin, plan::protocol_for(pool, shape))
+        request::make_outgoing(head, checked, origin, prepare::protocol_for(pool, checked))
             .move_to(&mut head.headers);
         if let Some(edits) = &mut self.edits {
             edits.begin_request(head);
         }
         let (edits, authority) = (self.edits.as_deref(), first.address.authority());
-        request::address_to(&mut head.headers, shape, edits, &first.name, &authority);
+        crate::route::address_to(&mut head.headers, checked, edits, &first.name, &authority);
         told.request = Some(Forwarded {
             method: head.method.to_string(),
             target: head.uri.to_string(),
@@ -202,7 +204,7 @@ impl Rehearsal<'_> {
         Ok(())
     }
 
-    fn answer(&mut self, answer: Answer) {
+    fn answer(&mut self, answer: LocalResponse) {
         let cause = answer.0.cause;
         let (head, body) = answer.into_response(&self.asked, self.edits.as_deref());
         self.told.answer = Some(Answered {

@@ -5,13 +5,13 @@ use tokio::time::Instant;
 
 use super::attempt::{Connection, Failed};
 use super::exchange::Exchange;
-use super::pick::{InFlight, Picker};
-use super::plan::Plan;
+use super::prepare::Plan;
 use super::pump::Progress;
-use super::request::Forwarded;
+use crate::balance::{InFlight, Picker};
 use crate::config::Protocol;
-use crate::failure::Failure;
+use crate::protocol::failure::Failure;
 use crate::protocol::{Broken, Length, Reach};
+use crate::request::Forwarded;
 use crate::upstream::{Checkout, LocalUpstream};
 
 /// A busy HTTP/2 upstream can end several connections in a row under one request.

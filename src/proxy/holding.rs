@@ -6,14 +6,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::Context;
 
 use super::exchange::Exchange;
-use super::pick::{InFlight, Picker};
-use super::plan::Plan;
-use super::state::{OpenStream, Place, Watched};
-use crate::clock;
+use super::prepare::Plan;
+use crate::balance::{InFlight, Picker};
 use crate::counters::Diversion;
-use crate::failure::Failure;
 use crate::hold::{Digest, Home, Lease, Store, Table};
+use crate::protocol::failure::Failure;
+use crate::runtime::clock;
 use crate::upstream::LocalUpstream;
+use crate::worker::{OpenStream, Place, Watched};
 
 /// A claim, and a move if the store names an upstream that cannot be used from here.
 const MAX_ROUND_TRIPS: usize = 3;
@@ -72,11 +72,11 @@ impl Exchange<'_> {
         let pool = &plan.pool;
         let pinned = plan.destination.pinned.map(|member| &pool.upstreams[member]);
         let owner =
-            plan.destination.key_hash.and_then(|hash| pool.published.ring.owner_number(hash));
-        let owner = owner.map(|node| &pool.upstreams[pool.published.nodes[node]]);
+            plan.destination.key_hash.and_then(|hash| pool.snapshot.ring.owner_number(hash));
+        let owner = owner.map(|node| &pool.upstreams[pool.snapshot.nodes[node]]);
         let stream = OpenStream {
             key: self.key.take()?.into(),
-            pool: pool.tally.clone(),
+            pool: pool.counters.clone(),
             upstream: upstream.clone(),
             is_pinned: pinned.is_some_and(|pinned| Rc::ptr_eq(pinned, upstream)),
             spilled_from: owner.filter(|_| *diversion == Some(Diversion::Load)).cloned(),
@@ -97,7 +97,7 @@ impl Exchange<'_> {
 
     async fn learn(&mut self, plan: &Plan, key: Vec<u8>) -> Result<(), Failure> {
         let upstream = self.record.in_flight().map(|in_flight| in_flight.upstream.clone());
-        let (Some(table), Some(upstream)) = (&plan.pool.published.roster.held, upstream) else {
+        let (Some(table), Some(upstream)) = (&plan.pool.snapshot.members.held, upstream) else {
             return Ok(());
         };
         // Many servers repeat the id in every response.

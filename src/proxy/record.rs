@@ -11,13 +11,13 @@ use tokio::time::Instant;
 use tracing::warn;
 
 use super::exchange::Outcome;
-use super::pick::InFlight;
-use super::response::Answer;
-use super::state::{ClientConnection, PoolTally};
-use crate::clock;
-use crate::failure::Failure;
+use crate::balance::InFlight;
 use crate::hold::Lease;
+use crate::protocol::failure::Failure;
+use crate::protocol::local_response::LocalResponse;
+use crate::runtime::clock;
 use crate::upstream::LocalUpstream;
+use crate::worker::{ClientConnection, PoolCounters};
 
 /// Bounds the memory of a log queue full of long targets.
 const MAX_LOGGED_TARGET: usize = 4096;
@@ -28,7 +28,7 @@ pub struct Record<'a> {
     /// Set by an exchange that has read the clock at its end anyway.
     pub ended: Option<Instant>,
     pub client_ip: IpAddr,
-    pub pool: Option<Rc<PoolTally>>,
+    pub pool: Option<Rc<PoolCounters>>,
     pub key_hash: Option<u64>,
     /// Only if a template has asked for one.
     pub request_id: Option<Box<str>>,
@@ -115,7 +115,7 @@ impl<'a> Record<'a> {
         let Some(InFlight { upstream, .. }) = &self.in_flight else { return };
         if failure.is_upstreams() {
             upstream.counts.errors.of(failure).add(1);
-            if let Some(skipped) = upstream.shared.complaints.admit() {
+            if let Some(skipped) = upstream.shared.log_throttle.admit() {
                 let pool = self.pool.as_ref().map(|pool| &pool.name);
                 let (upstream, cause) = (&upstream.shared.name, failure.cause());
                 let what = detail.as_deref().unwrap_or(failure.text());
@@ -144,7 +144,7 @@ impl<'a> Record<'a> {
         }
     }
 
-    pub fn answered_locally(&mut self, Answer(answer): &Answer) {
+    pub fn answered_locally(&mut self, LocalResponse(answer): &LocalResponse) {
         self.status = Some(answer.status);
         let ClientConnection { listener, worker, .. } = self.client;
         listener.state.local_responses.of(worker.index).add(answer.cause, answer.status);

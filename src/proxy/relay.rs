@@ -10,13 +10,14 @@ use tokio::time::Instant;
 
 use super::exchange::{Exchange, Outcome};
 use super::forward::Answered;
-use super::plan::Plan;
+use super::prepare::Plan;
 use super::pump::{Flow, pump};
-use super::request::Sending;
-use super::response::{self as prepare, BodySearch, keys_in_head};
-use super::state::Watched;
-use crate::failure::Failure;
+use super::response::{self as client_response};
+use super::upload::Sending;
+use crate::key::{BodySearch, keys_in_head};
+use crate::protocol::failure::Failure;
 use crate::protocol::{Broken, Length, Link, Piece, Sink, Source};
+use crate::worker::Watched;
 
 /// How long an event stream or a gRPC call gets to end by itself after its key has moved.
 const GRACE_AFTER_MOVE: Duration = Duration::from_secs(1);
@@ -77,7 +78,7 @@ impl Exchange<'_> {
         }
         let may_last =
             length != Length::NoBody && (self.asked.grpc.is_some() || is_event_stream(&head));
-        prepare::for_client(&mut head, &mut checkout, &plan, self);
+        client_response::for_client(&mut head, &mut checkout, &plan, self);
         // A success may come before the upload is over. Any other answer makes the rest pointless.
         let is_success = head.status.is_success();
         // A client that still waits for `100 Continue` may or may not send its body after all.

@@ -8,17 +8,23 @@ use http::{HeaderValue, header};
 
 use super::exchange::{Exchange, Outcome, Rest};
 use super::forward::Answered;
-use super::plan::Plan;
-use super::request::Sending;
-use super::response::{self as prepare, Answer, keys_in_head};
+use super::prepare::Plan;
+use super::response::{self as client_response};
 use super::tunnel::Tunnel;
-use crate::failure::Failure;
-use crate::fields::has_item;
+use super::upload::Sending;
+use crate::key::keys_in_head;
+use crate::protocol::failure::Failure;
+use crate::protocol::fields::has_item;
+use crate::protocol::local_response::LocalResponse;
 use crate::protocol::{Broken, Length, Link};
 
 impl Exchange<'_> {
     /// Passes a 101 on, once the upstream has the whole request.
-    pub async fn switch(&mut self, answered: Box<Answered>, plan: &Plan) -> Result<Rest, Answer> {
+    pub async fn switch(
+        &mut self,
+        answered: Box<Answered>,
+        plan: &Plan,
+    ) -> Result<Rest, LocalResponse> {
         let Answered { mut head, mut checkout, .. } = *answered;
         let limit = plan.pool.config().stream_idle_timeout;
         self.finish_upload(&mut checkout.link, limit).await?;
@@ -26,7 +32,7 @@ impl Exchange<'_> {
             .await?;
         let protocol = head.headers.get(header::UPGRADE).cloned();
         let is_websocket = protocol.as_ref().is_some_and(|it| has_item(it, "websocket"));
-        prepare::for_client(&mut head, &mut checkout, plan, self);
+        client_response::for_client(&mut head, &mut checkout, plan, self);
         let Some(upstream) = checkout.link.into_tunnel() else {
             self.record.fail_attempt(Failure::InvalidResponse);
             return Err(Failure::InvalidResponse.into());

@@ -10,11 +10,11 @@ use tokio::time::Instant;
 use super::exchange::Outcome;
 use super::pump::Progress;
 use super::record::Record;
-use super::state::Watched;
 use super::websocket::{CLOSE_FOR_RESTART, Frames};
-use crate::failure::Failure;
 use crate::net::{Deadline, Hangup, Quota, Stream};
 use crate::protocol::Fate;
+use crate::protocol::failure::Failure;
+use crate::worker::Watched;
 
 /// The work of a read and a write, however small, as the bytes that take as long to move.
 const READ_COST: usize = 4 << 10;

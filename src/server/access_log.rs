@@ -9,7 +9,7 @@ use rustix::fs::OFlags;
 
 use super::FILES;
 use crate::config::AccessLog;
-use crate::line_writer::{ACCESS_LINES_DROPPED, LineWriter};
+use crate::runtime::line_writer::{ACCESS_LINES_DROPPED, LineWriter};
 
 pub async fn open(destination: &AccessLog) -> Result<Option<LineWriter>, String> {
     let writer = match destination {

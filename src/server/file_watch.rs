@@ -9,8 +9,8 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
 use super::FILES;
-use crate::clock;
 use crate::config::{self, Source};
+use crate::runtime::clock;
 
 const POLL_EVERY: Duration = Duration::from_millis(500);
 const TRY_INVALID_EVERY: Duration = Duration::from_secs(2);

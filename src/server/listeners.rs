@@ -11,7 +11,7 @@ use super::workers::{Accepting, Workers};
 use crate::admin::{self, Process};
 use crate::config::Config;
 use crate::net::Task;
-use crate::proxy::{ListenerState, PublishedListener};
+use crate::worker::{ListenerSnapshot, ListenerState};
 
 pub struct Listeners {
     workers: Workers,
@@ -23,7 +23,7 @@ pub struct Listeners {
 
 /// The sockets of a configuration, bound and not yet served.
 pub struct Layout {
-    proxies: Vec<(ListenerSocket, PublishedListener)>,
+    proxies: Vec<(ListenerSocket, ListenerSnapshot)>,
     admin: Option<ListenerSocket>,
 }
 
@@ -33,7 +33,7 @@ pub struct Addresses {
 }
 
 impl Layout {
-    pub fn listeners(&self) -> Vec<PublishedListener> {
+    pub fn listeners(&self) -> Vec<ListenerSnapshot> {
         self.proxies.iter().map(|(_, listener)| listener.clone()).collect()
     }
 }
@@ -59,7 +59,7 @@ impl Listeners {
                 Some((_, state, _)) => state.clone(),
                 None => Arc::new(ListenerState::new(bound.address, self.workers.count())),
             };
-            (bound, PublishedListener { state, config: config.clone() })
+            (bound, ListenerSnapshot { state, config: config.clone() })
         });
         Ok(Layout { proxies: proxies.collect(), admin })
     }

@@ -1,12 +1,12 @@
 //! The running proxy: its start, its signals and its stop.
 
 mod access_log;
-mod chores;
 mod connection;
 mod file_watch;
 #[cfg(fuzzing)]
 #[path = "../fuzz/server.rs"]
 pub mod fuzz;
+mod housekeeping;
 mod listeners;
 mod publisher;
 mod sockets;
@@ -31,7 +31,7 @@ pub use sockets::explain as explain_bind_error;
 use crate::admin::{Phase, Process};
 use crate::config::{Problems, Source};
 use crate::net::Offload;
-use crate::vital;
+use crate::runtime::supervision;
 use file_watch::FileWatch;
 use listeners::Listeners;
 use publisher::Publisher;
@@ -84,7 +84,7 @@ pub async fn run(
     let mut supervisor = Supervisor::new(source, config, process.clone(), listeners, publisher);
 
     let _watchdog = systemd::feed_watchdog(workers.clone());
-    let _chores = chores::start(process.clone());
+    let _chores = housekeeping::start(process.clone());
 
     let serving = async {
         supervisor.start().await.map_err(StartError::Listen)?;
@@ -98,7 +98,7 @@ pub async fn run(
     tokio::select! {
         result = serving => result?,
         () = stop.next() => {}
-        () = vital::loss() => {}
+        () = supervision::loss() => {}
     }
 
     process.phase.set(Phase::Stopping);
@@ -109,7 +109,7 @@ pub async fn run(
     }
     workers.exit().await;
     supervisor.drain_access_log();
-    if let Some(part) = vital::lost() {
+    if let Some(part) = supervision::lost() {
         return Err(StartError::Lost(part));
     }
     info!("stopped");
@@ -150,7 +150,7 @@ async fn follow_changes(
 
 async fn drain(supervisor: &mut Supervisor, workers: &Workers) {
     let limit = supervisor.config.server.shutdown_timeout;
-    let limit = if vital::lost().is_some() { limit.min(MAX_DRAIN_AFTER_LOSS) } else { limit };
+    let limit = if supervision::lost().is_some() { limit.min(MAX_DRAIN_AFTER_LOSS) } else { limit };
     workers.stop();
     supervisor.listeners.stop_accepting(|_| true).await;
     info!(connections = workers.connections(), "stopping once the work in flight is done");

@@ -9,20 +9,20 @@ use tokio::time::{Instant, sleep_until};
 
 use super::workers::Workers;
 use crate::net::{Offload, Task};
-use crate::pool::{self, Reason, Roster};
-use crate::proxy::Snapshot;
+use crate::pool::{self, Members, Reason};
+use crate::worker::Snapshot;
 
 static RINGS: Offload = Offload::new("rings");
 
 /// What to publish, whatever the upstreams' health.
 #[derive(Clone, Default)]
-pub struct Outline {
-    /// Its pools are made from `rosters`.
+pub struct DesiredState {
+    /// Its pools are made from `pools`.
     pub snapshot: Snapshot,
-    pub rosters: Vec<Arc<Roster>>,
+    pub pools: Vec<Arc<Members>>,
 }
 
-type Order = (Outline, Reason, oneshot::Sender<()>);
+type Order = (DesiredState, Reason, oneshot::Sender<()>);
 
 pub struct Publisher {
     orders: mpsc::Sender<Order>,
@@ -38,10 +38,10 @@ impl Publisher {
         Self { orders, health_changed, _task: task }
     }
 
-    /// Returns once requests see `outline`.
-    pub async fn publish(&self, outline: Outline, reason: Reason) {
+    /// Returns once requests see `desired`.
+    pub async fn publish(&self, desired: DesiredState, reason: Reason) {
         let (done, published) = oneshot::channel();
-        let _ = self.orders.send((outline, reason, done)).await;
+        let _ = self.orders.send((desired, reason, done)).await;
         if published.await.is_err() {
             // The publisher has died, and the process is about to stop. Nothing may say that the
             // change took effect.
@@ -56,26 +56,26 @@ async fn run(
     mut orders: mpsc::Receiver<Order>,
     health_changed: Arc<Notify>,
 ) {
-    let (mut outline, mut reason) = (Outline::default(), Reason::Reload);
+    let (mut desired, mut reason) = (DesiredState::default(), Reason::Reload);
     loop {
         let previous = current.load_full();
         let next_step = previous.pools.iter().filter_map(|pool| pool.next_step).min();
         let mut done = None;
         tokio::select! {
-            Some(order) = orders.recv() => (outline, reason, done) = (order.0, order.1, Some(order.2)),
+            Some(order) = orders.recv() => (desired, reason, done) = (order.0, order.1, Some(order.2)),
             () = health_changed.notified() => {}
             () = sleep_until(next_step.unwrap_or_else(Instant::now)), if next_step.is_some() => {}
         }
-        let (outline, is_new, before) = (outline.clone(), done.is_some(), previous.clone());
+        let (desired, is_new, before) = (desired.clone(), done.is_some(), previous.clone());
         // Off this thread, where a large ring would hold up health checks and scrapes.
         let next = RINGS.run(move || {
-            let rebuild = |roster: &Arc<Roster>| {
-                pool::rebuild(roster, before.pool(&roster.config.name), reason)
+            let rebuild = |members: &Arc<Members>| {
+                pool::rebuild(members, before.pool(&members.config.name), reason)
             };
-            let pools: Vec<_> = outline.rosters.iter().map(rebuild).collect();
+            let pools: Vec<_> = desired.pools.iter().map(rebuild).collect();
             let changed =
                 is_new || pools.iter().zip(&before.pools).any(|(a, b)| !Arc::ptr_eq(a, b));
-            changed.then(|| Arc::new(Snapshot { pools, ..outline.snapshot }))
+            changed.then(|| Arc::new(Snapshot { pools, ..desired.snapshot }))
         });
         if let Some(next) = next.await {
             current.store(next.clone());

@@ -8,15 +8,16 @@ use tokio::sync::Notify;
 use tracing::{error, info, warn};
 
 use super::listeners::{Layout, Listeners};
-use super::publisher::{Outline, Publisher};
+use super::publisher::{DesiredState, Publisher};
 use super::{FILES, access_log};
 use crate::admin::Process;
 use crate::config::{AccessLog, Config, Server, Source};
 use crate::dns::Query;
 use crate::hold::Keeper;
-use crate::line_writer::LineWriter;
-use crate::pool::{Reason, Staff};
-use crate::proxy::{Router, Snapshot};
+use crate::pool::{CheckedMembers, Reason};
+use crate::route::Router;
+use crate::runtime::line_writer::LineWriter;
+use crate::worker::Snapshot;
 
 pub struct Supervisor {
     pub config: Arc<Config>,
@@ -30,7 +31,7 @@ pub struct Supervisor {
     process: Rc<Process>,
     publisher: Publisher,
     /// One for each of the configuration's pools.
-    staff: Vec<Staff>,
+    staff: Vec<CheckedMembers>,
     store: Option<Keeper>,
     /// All that is published but the pools.
     frame: Snapshot,
@@ -98,7 +99,7 @@ impl Supervisor {
     }
 
     pub async fn follow_dns(&mut self) {
-        self.assemble(|staff| Query::all_of(&staff.roster.config).next().is_none()).await;
+        self.assemble(|staff| Query::all_of(&staff.members.config).next().is_none()).await;
         self.publish(Reason::Dns).await;
     }
 
@@ -135,7 +136,7 @@ impl Supervisor {
     async fn keep_store(&mut self) {
         let Server { store, dns, .. } = &self.config.server;
         let wanted = store.clone().map(|store| (store, dns.clone()));
-        let tables = self.staff.iter().filter_map(|staff| staff.roster.held.clone()).collect();
+        let tables = self.staff.iter().filter_map(|staff| staff.members.held.clone()).collect();
         self.store.take_if(|keeper| Some(&keeper.settings) != wanted.as_ref());
         match (&self.store, wanted) {
             (Some(keeper), _) => keeper.set_tables(tables),
@@ -145,21 +146,21 @@ impl Supervisor {
         self.frame.store = self.store.as_ref().map(|keeper| keeper.store.clone());
     }
 
-    /// Gives each pool a new roster, unless its old one `stays`.
-    async fn assemble(&mut self, stays: impl Fn(&Staff) -> bool) {
+    /// Gives each pool a new members, unless its old one `stays`.
+    async fn assemble(&mut self, stays: impl Fn(&CheckedMembers) -> bool) {
         let answers = self.process.watches().answers();
         let (workers, changed) = (self.process.workers(), &self.publisher.health_changed);
         let pools = self.config.pools.iter().map(|pool| async {
             let found =
-                self.staff.binary_search_by(|staff| staff.roster.config.name.cmp(&pool.name));
+                self.staff.binary_search_by(|staff| staff.members.config.name.cmp(&pool.name));
             match found.ok().map(|index| &self.staff[index]) {
                 Some(staff) if stays(staff) => staff.clone(),
                 old => {
-                    Staff::assemble(
+                    CheckedMembers::assemble(
                         pool.clone(),
                         &answers,
                         old,
-                        &self.process.ledger,
+                        &self.process.counter_registry,
                         workers,
                         changed,
                     )
@@ -168,12 +169,12 @@ impl Supervisor {
             }
         });
         self.staff = join_all(pools).await;
-        self.process.ledger.prune();
+        self.process.counter_registry.prune();
     }
 
     async fn publish(&self, reason: Reason) {
-        let rosters = self.staff.iter().map(|staff| staff.roster.clone()).collect();
-        self.publisher.publish(Outline { snapshot: self.frame.clone(), rosters }, reason).await;
+        let pools = self.staff.iter().map(|staff| staff.members.clone()).collect();
+        self.publisher.publish(DesiredState { snapshot: self.frame.clone(), pools }, reason).await;
     }
 
     /// Log rotation sends SIGHUP too, and must work while the files are broken.

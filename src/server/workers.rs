@@ -15,10 +15,10 @@ use tokio::task::spawn_local;
 
 use super::connection::{self, Accepted};
 use crate::counters::PerWorker;
-use crate::failure::Failure;
 use crate::net::{self, Acceptor, ListenSocket};
-use crate::proxy::{PublishedListener, Snapshot, Stranded, Worker};
-use crate::vital::Vital;
+use crate::protocol::failure::Failure;
+use crate::runtime::supervision::Critical;
+use crate::worker::{ListenerSnapshot, Snapshot, Stranded, Worker};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
@@ -28,8 +28,8 @@ const MAX_SURPLUS: usize = 256;
 const MAX_QUEUED: usize = 65_536;
 
 enum Command {
-    Accept(PublishedListener, ListenSocket, oneshot::Receiver<StopAccepting>),
-    Serve(PublishedListener, Accepted),
+    Accept(ListenerSnapshot, ListenSocket, oneshot::Receiver<StopAccepting>),
+    Serve(ListenerSnapshot, Accepted),
     /// There is a new snapshot, which an idle worker would not look at.
     Refresh(oneshot::Sender<Stranded>),
     /// Only to be answered.
@@ -76,7 +76,7 @@ impl Workers {
             thread::Builder::new().name(format!("worker-{index}")).spawn(
                 move || match net::runtime() {
                     Ok(runtime) => {
-                        let _vital = Vital("a worker");
+                        let _critical = Critical("a worker");
                         let _ = report.send(Ok(()));
                         let worker = Worker::new(index, all.loads.clone(), snapshot);
                         let done = runtime.block_on(all.work(Rc::new(worker), commands));
@@ -103,7 +103,7 @@ impl Workers {
     /// connection would wake them all, and go to the quickest instead of the least busy.
     pub fn accept(
         &self,
-        listener: PublishedListener,
+        listener: ListenerSnapshot,
         socket: ListenSocket,
         nth: usize,
     ) -> Accepting {
@@ -160,7 +160,7 @@ impl Workers {
         mut commands: mpsc::UnboundedReceiver<Command>,
     ) -> Option<oneshot::Sender<()>> {
         let swept = worker.clone();
-        net::spawn_vital(async move {
+        net::spawn_critical(async move {
             loop {
                 tokio::time::sleep(SWEEP_EVERY).await;
                 swept.sweep();
@@ -173,14 +173,16 @@ impl Workers {
                 Command::Accept(listener, socket, stop) => {
                     let dealer =
                         Dealer { all: self.clone(), worker: worker.clone(), listener, last: 0 };
-                    net::spawn_vital(dealer.accept(socket, stop));
+                    net::spawn_critical(dealer.accept(socket, stop));
                 }
                 Command::Serve(listener, accepted) => {
                     spawn_local(connection::serve(worker.clone(), &listener, accepted));
                 }
                 Command::Refresh(done) => {
                     let worker = worker.clone();
-                    net::spawn_vital(async move { drop(done.send(worker.review_streams().await)) });
+                    net::spawn_critical(
+                        async move { drop(done.send(worker.review_streams().await)) },
+                    );
                 }
                 Command::RollCall(present) => drop(present.send(())),
                 Command::Stop => worker.stop(),
@@ -198,7 +200,7 @@ impl Workers {
 struct Dealer {
     all: Workers,
     worker: Rc<Worker>,
-    listener: PublishedListener,
+    listener: ListenerSnapshot,
     last: usize,
 }
 

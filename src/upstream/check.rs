@@ -8,8 +8,8 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 use super::Upstream;
 use super::dial::DialError;
 use crate::config::HealthCheck;
-use crate::failure::Failure;
 use crate::net::Task;
+use crate::protocol::failure::Failure;
 
 /// Checks that fall due together share a wake-up, which in a large pool saves a tenth of their cost.
 const PHASES: u32 = 32;

@@ -13,8 +13,8 @@ use tokio::time::Instant;
 use super::dial::DialError;
 use super::{Upstream, keep_alive};
 use crate::config::Protocol;
-use crate::failure::Failure;
 use crate::net::Stream;
+use crate::protocol::failure::Failure;
 use crate::protocol::{Link, http1, http2};
 
 const MAX_IDLE_CONNECTIONS: usize = 1024;
@@ -37,11 +37,11 @@ pub struct Connections {
 struct Idle {
     stream: Stream,
     since: Instant,
-    terms: Terms,
+    terms: ConnectionOptions,
 }
 
 #[derive(Clone, Copy)]
-struct Terms {
+struct ConnectionOptions {
     epoch: u32,
     /// What the upstream has announced.
     max_idle: Duration,
@@ -68,7 +68,7 @@ pub struct Checkout {
     /// `None` for a connection that has had no other request.
     pub was_idle_for: Option<Duration>,
     home: Rc<Connections>,
-    terms: Terms,
+    terms: ConnectionOptions,
 }
 
 impl Connections {
@@ -112,7 +112,7 @@ impl Connections {
         limit: Duration,
     ) -> Result<Box<Checkout>, DialError> {
         if protocol == Protocol::Http1 {
-            let terms = Terms { epoch: self.upstream.epoch(), max_idle: Duration::MAX };
+            let terms = ConnectionOptions { epoch: self.upstream.epoch(), max_idle: Duration::MAX };
             let dial = self.upstream.dial(protocol, None, limit);
             let link = Link::Http1(http1::Link::new(self.upstream.judged(limit, dial).await?));
             return Ok(self.check_out(link, None, terms));
@@ -156,7 +156,7 @@ impl Connections {
 
     fn open_stream(self: &Rc<Self>, open: &Rc<http2::Connection>) -> Box<Checkout> {
         let was_idle_for = (!open.is_unused()).then_some(Duration::ZERO);
-        let terms = Terms { epoch: 0, max_idle: Duration::MAX };
+        let terms = ConnectionOptions { epoch: 0, max_idle: Duration::MAX };
         self.check_out(Link::Http2(open.open_stream()), was_idle_for, terms)
     }
 
@@ -166,7 +166,7 @@ impl Connections {
         self: &Rc<Self>,
         link: Link,
         idle: Option<Duration>,
-        terms: Terms,
+        terms: ConnectionOptions,
     ) -> Box<Checkout> {
         Box::new(Checkout { link, was_idle_for: idle, home: self.clone(), terms })
     }

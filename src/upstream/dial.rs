@@ -13,8 +13,8 @@ use tokio_rustls::TlsConnector;
 
 use super::Upstream;
 use crate::config::{Address, Protocol, UpstreamTls, explain_tls_error};
-use crate::failure::Failure;
 use crate::net::{self, Socket, Stream, Transport};
+use crate::protocol::failure::Failure;
 use crate::protocol::http2;
 
 const FULL_QUEUE_RETRY: Duration = Duration::from_millis(5);

@@ -7,8 +7,8 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use crate::clock;
 use crate::config::HealthCheck;
+use crate::runtime::clock;
 
 /// Failed requests in a row that take an upstream out before its checks do.
 const EARLY_FAILURES: u32 = 3;

@@ -13,15 +13,15 @@ const ALWAYS_TRUSTED: Duration = Duration::from_millis(100);
 
 /// Half of the idle time that connections were seen to last. The rest is for servers that close
 /// late, by as much as their limit again.
-pub struct Trust(AtomicU32);
+pub struct SafeIdleTime(AtomicU32);
 
-impl Default for Trust {
+impl Default for SafeIdleTime {
     fn default() -> Self {
         Self(AtomicU32::new(millis(TRUSTED_AT_FIRST)))
     }
 }
 
-impl Trust {
+impl SafeIdleTime {
     /// Whether a request that cannot be sent twice may use a connection idle for so long.
     pub fn covers(&self, idle: Duration) -> bool {
         millis(idle) < self.0.load(Relaxed)

@@ -22,12 +22,12 @@ pub use check::Checker;
 pub use connections::{Checkout, Connections, Needs};
 pub use local::LocalUpstream;
 
-use crate::clock;
 use crate::config::{Address, Protocol, UpstreamTls};
 use crate::counters::{PerWorker, UpstreamCounts};
-use crate::throttle::Throttle;
+use crate::runtime::clock;
+use crate::runtime::throttle::Throttle;
 use health::Health;
-use keep_alive::Trust;
+use keep_alive::SafeIdleTime;
 
 /// All that decides what a connection is made to. While it stays the same, an upstream keeps its
 /// health and its idle connections.
@@ -50,8 +50,8 @@ pub struct Upstream {
     /// The `Host` of a request that has none.
     pub authority: HeaderValue,
     /// For log lines about its failed requests.
-    pub complaints: Throttle,
-    trust: Trust,
+    pub log_throttle: Throttle,
+    trust: SafeIdleTime,
     /// What the address resolves to now.
     addresses: ArcSwap<Vec<SocketAddr>>,
     /// The index in `addresses` that last took a connection.
@@ -71,8 +71,8 @@ impl Upstream {
         Self {
             name_header: name.parse().unwrap_or(HeaderValue::from_static("")),
             authority: endpoint.address.authority(),
-            complaints: Throttle::new(),
-            trust: Trust::default(),
+            log_throttle: Throttle::new(),
+            trust: SafeIdleTime::default(),
             name,
             endpoint,
             health: Health::new(changed),

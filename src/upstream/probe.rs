@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use super::Upstream;
 use super::dial::DialError;
 use crate::config::{Expect, HealthCheck, Probe, Protocol, explain_tls_error};
-use crate::failure::Failure;
+use crate::protocol::failure::Failure;
 use crate::protocol::{Length, Link, Piece, Sending, Sink, Source, http1};
 
 /// Of a response's body, the most that is searched.

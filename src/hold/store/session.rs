@@ -14,9 +14,9 @@ use super::connect::{Link, text};
 use super::entry::{self, EPOCH_SCRIPT, Names, SWAP_SCRIPT};
 use super::mirror::{Wish, end_of};
 use super::{Claim, MAX_WAIT, Shared, Store};
-use crate::clock::micros_now;
 use crate::config::StoreSettings;
 use crate::hold::{Digest, Table};
+use crate::runtime::clock::micros_now;
 
 /// Between renewals, and between looks at whether the store is there and whole.
 const TICK: Duration = Duration::from_millis(500);

@@ -17,9 +17,9 @@ use hyper_util::rt::TokioIo;
 use super::spares::{Kind, SpareCodecs};
 use super::wire::{self, Intake, Io, Outgoing, OutgoingBody, Output, Wire};
 use super::{Head, MAX_BUFFER, encode_head, target};
-use crate::failure::Failure;
-use crate::fields::has_item;
 use crate::net::{Hangup, Stream};
+use crate::protocol::failure::Failure;
+use crate::protocol::fields::has_item;
 use crate::protocol::{self, Broken, Fate, Length, MAX_FIELDS, Piece, Request, Sent, Sink, Source};
 
 /// Up to here hyper parses a head without allocating, and a spare will do.

@@ -3,9 +3,9 @@
 
 use std::task::{Poll, ready};
 
-use crate::failure::Failure;
 use crate::net::Stream;
 use crate::protocol::MAX_FIELDS;
+use crate::protocol::failure::Failure;
 
 const HTTP2_PREFACE_START: &[u8] = b"PRI * HTTP/2.0\r\n\r\n";
 

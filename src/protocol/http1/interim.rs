@@ -5,8 +5,8 @@ use std::task::{Poll, ready};
 
 use http::{HeaderName, HeaderValue, Response, StatusCode, response};
 
-use crate::failure::Failure;
 use crate::net::Stream;
+use crate::protocol::failure::Failure;
 use crate::protocol::{MAX_FIELDS, MAX_RESPONSE_HEAD};
 
 /// The length of a status line through its code.

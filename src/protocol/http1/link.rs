@@ -15,8 +15,8 @@ use hyper_util::rt::TokioIo;
 use super::spares::{Kind, SpareCodecs};
 use super::wire::{self, Intake, Io, Outgoing, OutgoingBody, Output, Wire};
 use super::{MAX_BUFFER, encode, interim};
-use crate::failure::Failure;
 use crate::net::Stream;
+use crate::protocol::failure::Failure;
 use crate::protocol::{
     Broken, Length, MAX_FIELDS, MAX_RESPONSE_HEAD, Piece, Reach, SendError, Sending, Sent, Sink,
     Source,

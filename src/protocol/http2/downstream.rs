@@ -8,11 +8,11 @@ use h2::{Reason, RecvStream};
 use http::{Response, StatusCode, header, response};
 
 use super::flow::{self, Inflow, Outflow};
-use crate::clock;
-use crate::failure::Failure;
-use crate::fields::expects_continue;
 use crate::net;
+use crate::protocol::failure::Failure;
+use crate::protocol::fields::expects_continue;
 use crate::protocol::{self, Broken, Fate, Length, Piece, Request, Sent, Sink, Source};
+use crate::runtime::clock;
 
 /// `Host` and the three `X-Forwarded` fields.
 const ADDED_FIELDS: usize = 4;

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::Connection;
 use super::flow::{self, Inflow, Outflow};
-use crate::failure::Failure;
+use crate::protocol::failure::Failure;
 use crate::protocol::{Broken, Length, Piece, Reach, SendError, Sent, Sink, Source};
 
 /// More than this before a response is no longer a hint.

@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tracing::warn;
 
 use crate::net::{Quota, Stream};
-use crate::throttle::Throttle;
+use crate::runtime::throttle::Throttle;
 
 const FRAME_HEAD: usize = 9;
 const PREFACE: usize = 24;
@@ -25,7 +25,7 @@ const GOAWAY: u8 = 7;
 pub type Errors = BTreeMap<(&'static str, &'static str, &'static str), u64>;
 
 static ERRORS: Mutex<Errors> = Mutex::new(BTreeMap::new());
-static COMPLAINTS: [Throttle; 2] = [const { Throttle::new() }; 2];
+static LOG_THROTTLE: [Throttle; 2] = [const { Throttle::new() }; 2];
 
 pub fn errors() -> Errors {
     ERRORS.lock().unwrap_or_else(PoisonError::into_inner).clone()
@@ -114,7 +114,7 @@ impl Tap {
         let mut errors = ERRORS.lock().unwrap_or_else(PoisonError::into_inner);
         *errors.entry((peer, scope, code)).or_default() += 1;
         drop(errors);
-        if let Some(skipped) = COMPLAINTS[usize::from(peer == "client")].admit() {
+        if let Some(skipped) = LOG_THROTTLE[usize::from(peer == "client")].admit() {
             warn!(peer, name, code, skipped, "ended an HTTP/2 {scope} for what the {peer} sent");
         }
     }

@@ -14,9 +14,9 @@ use tokio::time::Instant;
 
 use super::tap::{Peer, Tap, Traffic};
 use super::{DATA_FRAME_BUDGET, Link, STREAM_SEND_BUFFER, STREAM_WINDOW};
-use crate::failure::Failure;
 use crate::net::{Deadline, Stream};
 use crate::protocol::MAX_RESPONSE_HEAD;
+use crate::protocol::failure::Failure;
 
 const MAX_STREAMS: usize = 256;
 

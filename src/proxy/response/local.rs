@@ -1,82 +1,22 @@
-//! The answers that Ringway makes itself. None names an address.
+//! Turns a local response into the head and body that the client gets.
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header, response};
+use http::{HeaderMap, HeaderValue, Response, header, response};
 
-use crate::clock;
-use crate::failure::Failure;
-use crate::protocol::{Broken, http1};
-use crate::proxy::exchange::{Asked, Outcome};
+use crate::protocol::failure::Failure;
+use crate::protocol::http1;
+use crate::protocol::local_response::{Content, LocalResponse};
+use crate::proxy::exchange::{Outcome, RequestSummary};
 use crate::proxy::record::Record;
-use crate::proxy::route::Edits;
-use crate::proxy::state::ClientConnection;
+use crate::route::HeaderEdits;
+use crate::runtime::clock;
+use crate::worker::ClientConnection;
 
-const METHODS: HeaderValue =
-    HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS");
-
-pub struct Answer(pub Box<Content>);
-
-pub struct Content {
-    pub status: StatusCode,
-    /// For the metrics.
-    pub cause: &'static str,
-    /// `None` for an answer that is no failure.
-    pub broken: Option<Broken>,
-    pub headers: HeaderMap,
-    pub body: Bytes,
-}
-
-impl From<Failure> for Answer {
-    fn from(failure: Failure) -> Self {
-        Broken::from(failure).into()
-    }
-}
-
-impl From<Broken> for Answer {
-    #[cold]
-    fn from(broken: Broken) -> Self {
-        let failure = broken.failure;
-        let text = format!("{}: {failure}\n", failure.status());
-        let mut answer = Self::new(failure.status(), failure.cause(), text.into());
-        let Content { headers, .. } = &mut *answer.0;
-        headers.insert("proxy-status", HeaderValue::from_static(failure.proxy_status()));
-        headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        if failure == Failure::Connect {
-            headers.insert(header::ALLOW, METHODS);
-        }
-        answer.0.broken = Some(broken);
-        answer
-    }
-}
-
-impl Answer {
-    pub fn new(status: StatusCode, cause: &'static str, body: Bytes) -> Self {
-        let mut headers = HeaderMap::new();
-        if !body.is_empty() {
-            let text = HeaderValue::from_static("text/plain; charset=utf-8");
-            headers.insert(header::CONTENT_TYPE, text);
-        }
-        if !matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
-            headers.insert(header::CONTENT_LENGTH, body.len().into());
-        }
-        Self(Box::new(Content { status, cause, broken: None, headers, body }))
-    }
-
-    /// For `Max-Forwards: 0`. A TRACE is not echoed, since that would show its cookies to scripts.
-    pub fn as_last_hop(method: &Method) -> Self {
-        let status = match *method {
-            Method::OPTIONS => StatusCode::OK,
-            _ => StatusCode::METHOD_NOT_ALLOWED,
-        };
-        let mut answer = Self::new(status, "max_forwards", Bytes::new());
-        answer.0.headers.insert(header::ALLOW, METHODS);
-        answer
-    }
-
+impl LocalResponse {
     pub fn into_response(
         self,
-        asked: &Asked,
-        edits: Option<&Edits>,
+        asked: &RequestSummary,
+        edits: Option<&HeaderEdits>,
     ) -> (response::Parts, Option<Bytes>) {
         let Content { status, broken, headers, body, .. } = *self.0;
         let (mut head, ()) = Response::new(()).into_parts();
@@ -101,7 +41,7 @@ pub fn add_grpc_status(fields: &mut HeaderMap, failure: Failure) {
 
 /// The bytes that end an HTTP/1 connection whose request could not be read.
 pub fn refuse_connection(client: &ClientConnection, failure: Failure) -> Vec<u8> {
-    let (mut record, answer) = (Record::new(client, None), Answer::from(failure));
+    let (mut record, answer) = (Record::new(client, None), LocalResponse::from(failure));
     record.answered_locally(&answer);
     let Content { status, mut headers, body, .. } = *answer.0;
     record.bytes = body.len() as u64;

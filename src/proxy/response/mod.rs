@@ -1,19 +1,17 @@
 //! What the client gets: the upstream's response, or Ringway's own.
 
-mod learn;
 mod local;
 mod pin;
 
 use http::response::Parts;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-pub use learn::{BodySearch, keys_in_head};
-pub use local::{Answer, add_grpc_status, refuse_connection};
+pub use local::{add_grpc_status, refuse_connection};
 
 use super::exchange::Exchange;
-use super::hop_by_hop;
-use super::plan::Plan;
-use crate::fields;
+use super::prepare::Plan;
+use crate::protocol::fields;
+use crate::protocol::hop_by_hop;
 use crate::upstream::Checkout;
 
 /// Makes the upstream's head the client's, in place.

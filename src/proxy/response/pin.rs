@@ -3,8 +3,8 @@
 use http::{HeaderMap, HeaderValue, header};
 
 use crate::config::{Pool, SameSite};
-use crate::fields::joined;
 use crate::pool::pin_token;
+use crate::protocol::fields::joined;
 
 /// Fields that a CDN obeys before `Cache-Control`.
 const CDN_DIRECTIONS: [&str; 4] =

@@ -6,8 +6,8 @@ use std::task::{Context, Poll, ready};
 use tokio::time::Instant;
 
 use super::{Connection, State};
-use crate::failure::Failure;
 use crate::protocol::Fate;
+use crate::protocol::failure::Failure;
 use crate::protocol::http1::{self, Head, HeadReader, Manners, NoHead};
 use crate::proxy;
 

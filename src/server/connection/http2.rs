@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout};
 
 use super::{Connection, State, stream_task};
 use crate::protocol::http2::Server;
-use crate::proxy::ClientConnection;
+use crate::worker::ClientConnection;
 
 struct Session {
     server: Server,

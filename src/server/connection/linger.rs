@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::{Connection, State};
-use crate::failure::Failure;
+use crate::protocol::failure::Failure;
 use crate::proxy;
 
 const LINGER_SILENCE: Duration = Duration::from_secs(2);

@@ -19,9 +19,10 @@ use tracing::debug;
 pub use stream_task::trim_spare_tasks;
 
 use crate::config::{Listener, subject_of};
-use crate::failure::Failure;
 use crate::net::{Deadline, Socket, Stream, Transport};
-use crate::proxy::{self, ClientConnection, LocalListener, PublishedListener, Worker};
+use crate::protocol::failure::Failure;
+use crate::proxy::{self};
+use crate::worker::{ClientConnection, ListenerSnapshot, LocalListener, Worker};
 
 /// A connection that is counted in its listener and in the worker that it is for.
 pub struct Accepted {
@@ -56,7 +57,7 @@ enum State {
 /// This future is most of an idle connection's memory, so all that is large in it is boxed.
 pub fn serve(
     worker: Rc<Worker>,
-    listener: &PublishedListener,
+    listener: &ListenerSnapshot,
     accepted: Accepted,
 ) -> impl Future<Output = ()> + use<> {
     let opening = Box::pin(open(worker.listener(listener), worker, accepted));

@@ -1,0 +1,156 @@
+//! Chooses the upstream for each attempt.
+
+use std::rc::Rc;
+use std::sync::atomic::{Ordering, fence};
+
+use super::least_load;
+use crate::config::{MaxLoad, MissingKey};
+use crate::counters::Diversion;
+use crate::upstream::LocalUpstream;
+use crate::worker::{PoolCounters, PoolView};
+
+#[derive(Clone, Copy, Default)]
+pub struct Destination {
+    /// `None` for a request that goes by turn or by load.
+    pub key_hash: Option<u64>,
+    /// The member that the request's pin names, if it is up.
+    pub pinned: Option<usize>,
+}
+
+/// Counts a request at an upstream for as long as it lives.
+pub struct InFlight {
+    pub upstream: Rc<LocalUpstream>,
+    pool: Rc<PoolCounters>,
+    /// Why it is not at its key's owner.
+    pub diversion: Option<Diversion>,
+}
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        self.upstream.counts.in_flight.decrement();
+        self.pool.counts.in_flight.decrement();
+    }
+}
+
+pub struct Picker<'a> {
+    pool: &'a PoolView,
+    destination: Destination,
+    /// The node that owns the key, or whose turn it is.
+    first_node: Option<usize>,
+    failed: Vec<Rc<LocalUpstream>>,
+    last_diversion: Option<Diversion>,
+}
+
+impl<'a> Picker<'a> {
+    pub fn new(pool: &'a PoolView, destination: Destination) -> Self {
+        let first_node = match (destination.key_hash, destination.pinned) {
+            (Some(hash), _) => pool.snapshot.ring.owner_number(hash),
+            (None, _) => pool.snapshot.node_in_turn(pool.counters.turn.get()),
+        };
+        Self { pool, destination, first_node, failed: Vec::new(), last_diversion: None }
+    }
+
+    /// The pinned upstream, else the first in the key's fallback order that has not failed this
+    /// request and has room.
+    pub fn pick(&mut self) -> Option<InFlight> {
+        let (picked, why) = match (self.failed.is_empty(), self.destination.pinned) {
+            (true, Some(pinned)) => (self.count_at(&self.pool.upstreams[pinned]), Diversion::Pin),
+            _ if self.goes_by_load() => (self.least_loaded()?, Diversion::Load),
+            (true, None) => {
+                // A request with a pin or a held key leaves the turn to the next new client.
+                if self.destination.key_hash.is_none() {
+                    self.pool.counters.turn.update(|turn| turn + 1);
+                }
+                (self.admit(self.owner()?).or_else(|| self.fall_back())?, Diversion::Load)
+            }
+            (false, _) => (self.fall_back()?, Diversion::Retry),
+        };
+        Some(self.noted(picked, why))
+    }
+
+    /// For an upstream that holds the key.
+    pub fn take_held(&mut self, upstream: &Rc<LocalUpstream>) -> InFlight {
+        let why = if self.has_any_failed() { Diversion::Retry } else { Diversion::Hold };
+        self.noted(self.count_at(upstream), why)
+    }
+
+    pub fn has_any_failed(&self) -> bool {
+        !self.failed.is_empty()
+    }
+
+    pub fn exclude(&mut self, upstream: &Rc<LocalUpstream>) {
+        self.failed.push(upstream.clone());
+    }
+
+    pub fn has_failed(&self, upstream: &LocalUpstream) -> bool {
+        self.failed.iter().any(|failed| failed.shared.name == upstream.shared.name)
+    }
+
+    fn owner(&self) -> Option<usize> {
+        self.first_node.map(|node| self.pool.snapshot.nodes[node])
+    }
+
+    fn noted(&mut self, mut picked: InFlight, why: Diversion) -> InFlight {
+        let is_owner = |owner: usize| Rc::ptr_eq(&self.pool.upstreams[owner], &picked.upstream);
+        if self.destination.key_hash.is_some() && !self.owner().is_some_and(is_owner) {
+            picked.diversion = Some(why);
+            if self.last_diversion.replace(why) != Some(why) {
+                self.pool.counters.counts.diverted[why as usize].add(1);
+            }
+        }
+        picked
+    }
+
+    fn count_at(&self, upstream: &Rc<LocalUpstream>) -> InFlight {
+        upstream.counts.in_flight.add(1);
+        self.pool.counters.counts.in_flight.add(1);
+        InFlight { upstream: upstream.clone(), pool: self.pool.counters.clone(), diversion: None }
+    }
+
+    fn goes_by_load(&self) -> bool {
+        self.destination.key_hash.is_none()
+            && self.pool.config().missing_key == MissingKey::LeastLoad
+    }
+
+    fn least_loaded(&self) -> Option<InFlight> {
+        let member = least_load::member(self.pool, |upstream| !self.has_failed(upstream));
+        member.map(|member| self.count_at(&self.pool.upstreams[member])).or_else(|| self.backup())
+    }
+
+    fn backup(&self) -> Option<InFlight> {
+        let mut backups = self.pool.snapshot.backups().map(|member| &self.pool.upstreams[member]);
+        backups.find(|backup| !self.has_failed(backup)).map(|backup| self.count_at(backup))
+    }
+
+    fn fall_back(&self) -> Option<InFlight> {
+        let (published, upstreams) = (&self.pool.snapshot, &self.pool.upstreams);
+        let (first, count) = (self.first_node?, published.nodes.len());
+        let order: &mut dyn Iterator<Item = usize> = match self.destination.key_hash {
+            Some(hash) => &mut published.ring.fallback_order(hash),
+            None => &mut (first..count).chain(0..first),
+        };
+        let is_untried = |member: &usize| !self.has_failed(&upstreams[*member]);
+        let mut members = order.map(|node| published.nodes[node]).filter(is_untried).peekable();
+        let Some(&best) = members.peek() else { return self.backup() };
+        // The bound diverts requests; it never refuses one.
+        Some(members.find_map(|m| self.admit(m)).unwrap_or_else(|| self.count_at(&upstreams[best])))
+    }
+
+    /// Counts the request first and looks after, so that two workers cannot both take an
+    /// upstream's last place.
+    fn admit(&self, member: usize) -> Option<InFlight> {
+        let claim = self.count_at(&self.pool.upstreams[member]);
+        let Some(MaxLoad { factor, spill_above }) = self.pool.config().max_load else {
+            return Some(claim);
+        };
+        fence(Ordering::SeqCst);
+        let others = claim.upstream.shared.in_flight() - 1;
+        let bound = || {
+            let with_this = claim.pool.counts.all.sum(|counts| &counts.in_flight);
+            let share = self.pool.snapshot.share_of_points(member);
+            // The margin keeps a whole number that came out a hair too high from rounding up.
+            (factor * with_this as f64 * share - 1e-9).ceil() as u64
+        };
+        (others < spill_above || others < bound()).then_some(claim)
+    }
+}

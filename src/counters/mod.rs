@@ -1,0 +1,181 @@
+//! Counters that each worker writes alone and a scrape adds up, so that workers share no cache
+//! line.
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::time::Duration;
+
+use http::StatusCode;
+
+use crate::protocol::failure::Failure;
+
+/// A number with one writer, which therefore needs no locked instruction.
+#[derive(Default)]
+pub struct Count(AtomicU64);
+
+impl Count {
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    pub fn add(&self, amount: u64) {
+        self.set(self.get().wrapping_add(amount));
+    }
+
+    pub fn decrement(&self) {
+        self.set(self.get().wrapping_sub(1));
+    }
+}
+
+/// Two cache lines, since processors fetch them in pairs.
+#[derive(Default)]
+#[repr(align(128))]
+struct Padded<T>(T);
+
+pub struct PerWorker<T>(Arc<[Padded<T>]>);
+
+impl<T> Clone for PerWorker<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T: Default> PerWorker<T> {
+    pub fn new(workers: usize) -> Self {
+        Self((0..workers).map(|_| Padded::default()).collect())
+    }
+}
+
+impl<T> PerWorker<T> {
+    pub fn of(&self, worker: usize) -> &T {
+        &self.0[worker].0
+    }
+
+    pub fn shard(&self, worker: usize) -> Shard<T> {
+        Shard { all: self.clone(), worker }
+    }
+
+    pub fn downgrade(&self) -> WeakPerWorker<T> {
+        WeakPerWorker(Arc::downgrade(&self.0))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter().map(|padded| &padded.0)
+    }
+
+    pub fn sum(&self, count: impl Fn(&T) -> &Count) -> u64 {
+        self.iter().map(|counts| count(counts).get()).sum()
+    }
+}
+
+/// Counters that last only while something counts in them.
+pub struct WeakPerWorker<T>(Weak<[Padded<T>]>);
+
+impl<T> WeakPerWorker<T> {
+    pub fn upgrade(&self) -> Option<PerWorker<T>> {
+        self.0.upgrade().map(PerWorker)
+    }
+}
+
+/// One worker's own part.
+pub struct Shard<T> {
+    pub all: PerWorker<T>,
+    worker: usize,
+}
+
+impl<T> Deref for Shard<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        self.all.of(self.worker)
+    }
+}
+
+#[derive(Default)]
+pub struct FailureCounts([Count; Failure::ALL.len()]);
+
+impl FailureCounts {
+    pub fn of(&self, failure: Failure) -> &Count {
+        &self.0[failure as usize]
+    }
+}
+
+/// Ringway's own answers, by cause and status. Only a scrape ever waits for the lock.
+#[derive(Default)]
+pub struct LocalResponseCounts(Mutex<BTreeMap<(&'static str, StatusCode), u64>>);
+
+impl LocalResponseCounts {
+    pub fn add(&self, cause: &'static str, status: StatusCode) {
+        *self
+            .0
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .entry((cause, status))
+            .or_default() += 1;
+    }
+
+    pub fn all(&self) -> BTreeMap<(&'static str, StatusCode), u64> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}
+
+#[derive(Default)]
+pub struct UpstreamCounts {
+    pub in_flight: Count,
+    /// When a request last ended, by [`clock::millis`](crate::runtime::clock::millis); 0 for never.
+    pub last_used: Count,
+    /// By status class, from 1xx to 5xx.
+    pub responses: [Count; 5],
+    pub errors: FailureCounts,
+}
+
+/// Why a request did not go to its key's owner.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Diversion {
+    Retry,
+    Load,
+    Pin,
+    Hold,
+}
+
+impl Diversion {
+    pub const NAMED: [(Self, &str); 4] =
+        [(Self::Retry, "retry"), (Self::Load, "load"), (Self::Pin, "pin"), (Self::Hold, "hold")];
+}
+
+#[derive(Default)]
+pub struct PoolCounts {
+    pub in_flight: Count,
+    pub without_key: Count,
+    pub diverted: [Count; Diversion::NAMED.len()],
+    pub durations: Histogram,
+    pub streams_off_owner: Count,
+    pub streams_closed: Count,
+}
+
+#[derive(Default)]
+pub struct Histogram {
+    /// Not cumulative. The last is for durations past every bound.
+    pub buckets: [Count; Self::BOUNDS_MICROS.len() + 1],
+    pub sum_micros: Count,
+}
+
+impl Histogram {
+    pub const BOUNDS_MICROS: [u64; 16] = [
+        500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000,
+        2_500_000, 5_000_000, 10_000_000, 30_000_000, 60_000_000,
+    ];
+
+    pub fn observe(&self, duration: Duration) {
+        let micros = duration.as_micros() as u64;
+        let bucket = Self::BOUNDS_MICROS.iter().take_while(|&&bound| bound < micros).count();
+        self.buckets[bucket].add(1);
+        self.sum_micros.add(micros);
+    }
+}

@@ -1,0 +1,125 @@
+//! Puts a pool's changes into words.
+
+use std::sync::Arc;
+
+use tracing::{info, warn};
+
+use super::history::Reason;
+use super::members::Members;
+use super::snapshot::{MemberState, PoolSnapshot};
+use crate::config::OnMove;
+
+const DETAILS_SHOWN: usize = 6;
+
+/// What differs between `previous` and the members's `states`, in a line.
+pub(super) fn describe(
+    previous: &PoolSnapshot,
+    members: &Members,
+    states: &[MemberState],
+) -> String {
+    let (old, new) = (&previous.members.config, &members.config);
+    let settings = [
+        (old.key != new.key, "key changed"),
+        (old.balance != new.balance, "balance changed"),
+        (old.placement != new.placement, "placement changed"),
+        (old.points_per_weight != new.points_per_weight, "points_per_weight changed"),
+    ];
+    let mut details: Vec<String> =
+        settings.into_iter().filter(|(changed, _)| *changed).map(|(_, text)| text.into()).collect();
+    for (member, state) in members.list.iter().zip(states) {
+        let name = &member.upstream.name;
+        let before = previous.members.position(name);
+        let what = match before.map(|at| (&previous.members.list[at], &previous.states[at])) {
+            None => "added",
+            Some((_, was)) if was.healthy && !state.healthy => "down",
+            Some((_, was)) if !was.healthy && state.healthy => "up",
+            Some((was, _)) if !was.weight.drain && member.weight.drain => "draining",
+            Some((was, _)) if was.weight.drain && !member.weight.drain => "no longer draining",
+            Some((was, _)) if !was.weight.backup && member.weight.backup => "now a backup",
+            Some((was, _)) if was.weight.backup && !member.weight.backup => "no longer a backup",
+            Some((was, _)) if was.weight.given != member.weight.given => "reweighted",
+            Some((_, was)) if was.ramp != state.ramp => "slow start",
+            Some(_) => continue,
+        };
+        details.push(format!("{name} {what}"));
+    }
+    let names = previous.members.list.iter().map(|member| &member.upstream.name);
+    let removed = names.filter(|name| members.position(name).is_none());
+    details.extend(removed.map(|name| format!("{name} removed")));
+    if let Some(more @ 1..) = details.len().checked_sub(DETAILS_SHOWN) {
+        details.truncate(DETAILS_SHOWN);
+        details.push(format!("and {more} more"));
+    }
+    details.join(", ")
+}
+
+/// Logs how a pool that has just been published differs from the one before.
+pub fn announce(
+    previous: Option<&Arc<PoolSnapshot>>,
+    published: &Arc<PoolSnapshot>,
+    stranded: u64,
+) {
+    if previous.is_some_and(|previous| Arc::ptr_eq(previous, published)) {
+        return;
+    }
+    let swapped = previous.is_some_and(|old| old.history.swaps() < published.history.swaps());
+    let change = published.history.recent.front().filter(|_| swapped);
+    let pool = published.name();
+    let in_words = |moved| in_words(moved, stranded, published.members.config.holding.on_move);
+
+    // A health change has its upstream's line, and a ramp would take twenty.
+    if let Some(change) = change.filter(|c| matches!(c.reason, Reason::Reload | Reason::Dns)) {
+        let (moved, effect) = in_words(change.moved);
+        info!(
+            pool,
+            reason = change.reason.name(),
+            moved,
+            "ring changed ({}): {effect}",
+            change.detail
+        );
+    }
+    if stranded > 0 && change.is_some_and(|change| change.reason == Reason::SlowStart) {
+        info!(pool, "slow start moved keys, {}", stranding(stranded));
+    }
+    for (member, state) in published.iter() {
+        let upstream = &member.upstream.name;
+        let cause = || member.upstream.health.last_failure().map(|failure| failure.cause);
+        let was = previous.and_then(|previous| previous.state(upstream));
+        match (was.map(|was| was.healthy), state.healthy) {
+            (Some(false), true) => {
+                let (moved, effect) = in_words(state.key_share);
+                info!(pool, upstream, cause = "its checks pass", moved, "upstream is up: {effect}");
+            }
+            (Some(true), false) => {
+                let (moved, effect) = in_words(was.map_or(0.0, |was| was.key_share));
+                warn!(pool, upstream, cause = cause(), moved, "upstream is down: {effect}");
+            }
+            (None, false) => {
+                warn!(pool, upstream, cause = cause(), "upstream is down at its first check")
+            }
+            (Some(true), true)
+                if was.is_some_and(|was| was.ramp.is_some()) && state.ramp.is_none() =>
+            {
+                info!(pool, upstream, "slow start is over");
+            }
+            _ => {}
+        }
+    }
+}
+
+/// A share of the keys as a log field, and as text.
+fn in_words(moved: f64, stranded: u64, on_move: OnMove) -> (f64, String) {
+    let more = match (on_move, stranded) {
+        (OnMove::Hold, _) => ", but for those held by an upstream that is up".to_owned(),
+        (_, 0) => String::new(),
+        (_, count) => format!(", {}", stranding(count)),
+    };
+    ((moved * 1e6).round() / 1e6, format!("{:.2}% of the keys moved{more}", moved * 100.0))
+}
+
+fn stranding(count: u64) -> String {
+    let streams = if count == 1 { "stream" } else { "streams" };
+    format!(
+        "which stranded {count} open {streams} (see `on_move`: \"hold\" or \"close\" prevents that)"
+    )
+}

@@ -1,0 +1,68 @@
+//! Makes a client's head the one that an upstream gets, in place.
+
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, header};
+
+use super::head::{Tidying, is_passed_on};
+use super::{CheckedHead, Forwarded, Origin};
+use crate::config::Protocol;
+use crate::protocol::hop_by_hop;
+
+/// `Expect` and framing are left to each attempt.
+#[inline]
+pub fn make_outgoing(
+    head: &mut Parts,
+    checked: &CheckedHead,
+    origin: &Origin,
+    protocol: Protocol,
+) -> Forwarded {
+    let (headers, is_trusted) = (&mut head.headers, origin.relayed.is_some());
+    if checked.tidying == Tidying::Full {
+        hop_by_hop::remove_named(headers);
+        hop_by_hop::retain(headers, |name, value| is_passed_on(name, value, is_trusted));
+    }
+    let mut forwarded = Forwarded::new(origin, headers);
+    // The last field takes the place of one that is removed, so the client's keep their order.
+    if checked.tidying == Tidying::OnlyConnection {
+        forwarded.move_first_to(headers);
+        headers.remove(header::CONNECTION);
+    }
+
+    if let Some(protocols) = &checked.upgrade {
+        headers.insert(header::UPGRADE, HeaderValue::clone(protocols));
+        headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
+    } else if checked.takes_trailers {
+        headers.insert(header::TE, const { HeaderValue::from_static("trailers") });
+        if protocol == Protocol::Http1 {
+            headers.insert(header::CONNECTION, HeaderValue::from_static("te"));
+        }
+    }
+    forwarded
+}
+
+/// Counts this hop in `Max-Forwards`, and says whether the request may go on (RFC 9110,
+/// section 7.6.2).
+pub fn spend_forward(head: &mut Parts) -> bool {
+    if head.method != Method::OPTIONS && head.method != Method::TRACE {
+        return true;
+    }
+    let digits = head.headers.get(header::MAX_FORWARDS).and_then(|value| value.to_str().ok());
+    let is_number = |text: &&str| !text.is_empty() && text.bytes().all(|it| it.is_ascii_digit());
+    match digits.filter(is_number).map(|digits| digits.parse().unwrap_or(u32::MAX)) {
+        Some(0) => return false,
+        Some(left) => drop(head.headers.insert(header::MAX_FORWARDS, (left - 1).into())),
+        None => {}
+    }
+    true
+}
+
+/// Whether the upstream will take all later requests on its connection for this client's.
+pub fn authenticates_connection(headers: &HeaderMap) -> bool {
+    headers.get_all(header::AUTHORIZATION).iter().any(|credentials| {
+        let scheme =
+            credentials.as_bytes().split(u8::is_ascii_whitespace).next().unwrap_or_default();
+        ["ntlm", "negotiate", "kerberos", "nego2"]
+            .iter()
+            .any(|it| scheme.eq_ignore_ascii_case(it.as_bytes()))
+    })
+}

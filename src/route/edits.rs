@@ -1,0 +1,165 @@
+//! Header rules with one request's values filled in. They are made while the head is as it was
+//! sent, and outlive it.
+
+use http::request::Parts;
+use http::uri::{Authority, PathAndQuery};
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+
+use super::variables::Variables;
+use crate::config::{HeaderRules, Part, Rule};
+use crate::protocol::fields::are_twins;
+use crate::protocol::hop_by_hop;
+use crate::request::CheckedHead;
+
+pub struct HeaderEdits {
+    request: Vec<Field>,
+    response: Vec<Field>,
+    /// The length of the prefix that upstreams do not get.
+    stripped: usize,
+    pub request_id: Option<Box<str>>,
+}
+
+/// What all rules together make of one header.
+struct Field {
+    name: HeaderName,
+    /// Whether the message's own lines go.
+    replaces: bool,
+    lines: Vec<Line>,
+}
+
+/// The pieces between which the upstream's name goes.
+struct Line(Vec<Vec<u8>>);
+
+impl HeaderEdits {
+    /// `rules` run in their order.
+    pub(super) fn of(
+        rules: [Option<&HeaderRules>; 2],
+        stripped_prefix: Option<&str>,
+        variables: Variables,
+    ) -> Option<Box<Self>> {
+        let rules = rules.into_iter().flatten();
+        let request = fields(rules.clone().flat_map(|rules| &rules.request), &variables);
+        let response = fields(rules.flat_map(|rules| &rules.response), &variables);
+        let (stripped, request_id) =
+            (stripped_prefix.map_or(0, str::len), variables.into_request_id());
+        (!request.is_empty() || !response.is_empty() || stripped > 0 || request_id.is_some())
+            .then(|| Box::new(Self { request, response, stripped, request_id }))
+    }
+
+    /// The names that a client may not bring back in its trailers.
+    pub fn request_names(&self) -> Box<[HeaderName]> {
+        self.request.iter().map(|field| field.name.clone()).collect()
+    }
+
+    /// Does what is the same for every attempt, to a head that is otherwise ready to go.
+    pub fn begin_request(&mut self, head: &mut Parts) {
+        if self.stripped > 0 {
+            strip(head, self.stripped);
+        }
+        let is_other_spelling = |name: &HeaderName| {
+            self.request.iter().any(|field| are_twins(&field.name, name))
+                && self.request.iter().all(|field| field.name != name)
+        };
+        if head.headers.keys().any(is_other_spelling) {
+            hop_by_hop::retain(&mut head.headers, |name, _| !is_other_spelling(name));
+        }
+        // With the client's lines among them, each attempt can write a field's lines anew.
+        for field in self.request.iter_mut().filter(|field| !field.replaces) {
+            let own = head.headers.get_all(&field.name).iter();
+            field.lines.splice(..0, own.map(|line| Line(vec![line.as_bytes().to_vec()])));
+            field.replaces = true;
+        }
+    }
+
+    pub fn edit_request(&self, headers: &mut HeaderMap, upstream: &str) {
+        self.request.iter().for_each(|field| field.write(headers, upstream));
+    }
+
+    /// `upstream` is empty for Ringway's own answers.
+    pub fn edit_response(&self, headers: &mut HeaderMap, upstream: &str) {
+        self.response.iter().for_each(|field| field.write(headers, upstream));
+    }
+
+    /// A 1xx response shows nothing that the final one would not.
+    pub fn edit_interim(&self, headers: &mut HeaderMap) {
+        for field in self.response.iter().filter(|field| field.replaces) {
+            headers.remove(&field.name);
+        }
+    }
+}
+
+/// Writes what depends on the upstream, over what an earlier attempt wrote.
+#[inline]
+pub fn address_to(
+    headers: &mut HeaderMap,
+    checked: &CheckedHead,
+    edits: Option<&HeaderEdits>,
+    upstream: &str,
+    authority: &HeaderValue,
+) {
+    if !checked.has_host {
+        headers.insert(header::HOST, authority.clone());
+    }
+    if let Some(edits) = edits {
+        edits.edit_request(headers, upstream);
+        headers.entry(header::HOST).or_insert_with(|| authority.clone());
+    }
+}
+
+fn fields<'a>(rules: impl Iterator<Item = &'a Rule>, variables: &Variables) -> Vec<Field> {
+    let mut fields: Vec<Field> = Vec::new();
+    for Rule { name, replaces, value } in rules {
+        let piece = |parts: &[Part]| {
+            parts.iter().fold(Vec::new(), |mut piece, part| {
+                piece.extend_from_slice(&variables.value(part));
+                piece
+            })
+        };
+        let line = Line(value.0.split(|part| matches!(part, Part::Upstream)).map(piece).collect());
+        match fields.iter_mut().find(|field| field.name == name) {
+            Some(field) if *replaces => (field.replaces, field.lines) = (true, vec![line]),
+            Some(field) => field.lines.push(line),
+            None => {
+                fields.push(Field { name: name.clone(), replaces: *replaces, lines: vec![line] });
+            }
+        }
+    }
+    fields
+}
+
+impl Field {
+    fn write(&self, headers: &mut HeaderMap, upstream: &str) {
+        let values = self.lines.iter().filter_map(|line| line.value(upstream));
+        let mut values = values.filter(|value| self.name != header::HOST || is_host(value));
+        if self.replaces {
+            match values.next() {
+                Some(first) => drop(headers.insert(&self.name, first)),
+                None => drop(headers.remove(&self.name)),
+            }
+        }
+        for value in values {
+            headers.append(&self.name, value);
+        }
+    }
+}
+
+impl Line {
+    /// `None` if it is empty, or has what no header may.
+    fn value(&self, upstream: &str) -> Option<HeaderValue> {
+        let bytes = self.0.join(upstream.as_bytes());
+        HeaderValue::from_bytes(bytes.trim_ascii()).ok().filter(|value| !value.is_empty())
+    }
+}
+
+fn is_host(value: &HeaderValue) -> bool {
+    !value.as_bytes().contains(&b'@') && Authority::try_from(value.as_bytes()).is_ok()
+}
+
+fn strip(head: &mut Parts, length: usize) {
+    let target = head.uri.path_and_query().map_or("", PathAndQuery::as_str);
+    let rest = target.get(length..).unwrap_or_default();
+    let rest = format!("/{}", rest.strip_prefix('/').unwrap_or(rest));
+    if let Ok(target) = PathAndQuery::try_from(rest) {
+        head.uri = target.into();
+    }
+}

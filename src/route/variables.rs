@@ -1,0 +1,57 @@
+//! What a template's variables stand for in one request.
+
+use std::borrow::Cow;
+use std::cell::OnceCell;
+
+use regex::bytes::Captures;
+
+use crate::config::{Part, PathPattern, Route};
+use crate::request::{Arrival, Received};
+
+pub struct Variables<'a> {
+    request: &'a Received<'a>,
+    arrival: &'a Arrival<'a>,
+    route: Option<&'a Route>,
+    groups: OnceCell<Option<Captures<'a>>>,
+    request_id: OnceCell<String>,
+}
+
+impl<'a> Variables<'a> {
+    pub fn new(request: &'a Received, arrival: &'a Arrival, route: Option<&'a Route>) -> Self {
+        Self { request, arrival, route, groups: OnceCell::new(), request_id: OnceCell::new() }
+    }
+
+    /// Empty for what the request lacks, and for the upstream, which is not chosen yet.
+    pub fn value<'s>(&'s self, part: &'s Part) -> Cow<'s, [u8]> {
+        match part {
+            Part::Text(text) => text.as_bytes().into(),
+            Part::Source(source) => self.request.part(source).unwrap_or_default(),
+            Part::Scheme if self.request.origin.https => b"https".into(),
+            Part::Scheme => b"http".into(),
+            Part::Port => self.arrival.port.to_string().into_bytes().into(),
+            Part::Query => self.request.query().into(),
+            Part::RequestId => self.request_id.get_or_init(new_id).as_bytes().into(),
+            Part::Upstream => Cow::default(),
+            Part::ClientSubject => self.arrival.subject.unwrap_or_default().as_bytes().into(),
+            Part::Group(number) => self.group(*number).unwrap_or_default().into(),
+        }
+    }
+
+    /// `None` if no template has asked for it.
+    pub fn into_request_id(self) -> Option<Box<str>> {
+        self.request_id.into_inner().map(Into::into)
+    }
+
+    fn group(&self, number: usize) -> Option<&'a [u8]> {
+        let groups = self.groups.get_or_init(|| match &self.route?.path {
+            PathPattern::Regex(regex) => regex.captures(self.request.head.uri.path().as_bytes()),
+            _ => None,
+        });
+        Some(groups.as_ref()?.get(number)?.as_bytes())
+    }
+}
+
+/// It has to be unique, not secret. Each thread's generator has a seed of its own.
+fn new_id() -> String {
+    format!("{:032x}", fastrand::u128(..))
+}

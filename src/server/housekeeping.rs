@@ -1,0 +1,44 @@
+//! What the main thread sees to once a second.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use crate::admin::Process;
+use crate::hold::Table;
+use crate::net::Task;
+use crate::pool::PoolSnapshot;
+use crate::runtime::clock;
+
+const EVERY: Duration = Duration::from_secs(1);
+
+pub fn start(process: Rc<Process>) -> Task {
+    Task::spawn(async move {
+        loop {
+            tokio::time::sleep(EVERY).await;
+            for pool in &process.snapshot().pools {
+                hurry_look_ups(&process, pool);
+                if let Some(table) = &pool.members.held {
+                    expire_keys(table).await;
+                }
+            }
+        }
+    })
+}
+
+async fn expire_keys(table: &Table) {
+    for shard in Table::shards() {
+        while table.expire(shard, clock::micros_now()) {
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
+/// An upstream that fails may have a new address, long before its TTL is over.
+fn hurry_look_ups(process: &Process, pool: &PoolSnapshot) {
+    for upstream in pool.members.list.iter().map(|member| &member.upstream) {
+        if let Some(host) = upstream.endpoint.host.as_ref().filter(|_| upstream.health.is_failing())
+        {
+            process.watches().hurry(host);
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! A listener as one worker has it. It lasts as long as the listener's connections do.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::Duration;
+
+use slab::Slab;
+use tokio::time::Instant;
+
+use super::{ListenerSnapshot, ListenerState, Snapshot};
+use crate::config::Listener;
+
+/// When a listener closes, how long an idle connection stays open for a request that may already
+/// be on its way.
+const CLOSING_GRACE: Duration = Duration::from_secs(1);
+
+pub struct LocalListener {
+    pub state: Arc<ListenerState>,
+    config: RefCell<Arc<Listener>>,
+    default_pool: Cell<Option<usize>>,
+    closed_at: Cell<Option<Instant>>,
+    /// Each connection's task.
+    pub(super) tasks: RefCell<Slab<Waker>>,
+}
+
+impl LocalListener {
+    pub(super) fn new(listener: &ListenerSnapshot) -> Self {
+        let (default_pool, closed_at, tasks) = Default::default();
+        let config = RefCell::new(listener.config.clone());
+        Self { state: listener.state.clone(), config, default_pool, closed_at, tasks }
+    }
+
+    /// Not to be held across a call to [`Worker::view`](super::Worker::view), which may replace it.
+    pub fn config(&self) -> Ref<'_, Arc<Listener>> {
+        self.config.borrow()
+    }
+
+    /// The index of the pool for requests that match no route.
+    pub fn default_pool(&self) -> Option<usize> {
+        self.default_pool.get()
+    }
+
+    /// When the listener was removed, or the process began to stop.
+    pub fn closed_at(&self) -> Option<Instant> {
+        self.closed_at.get()
+    }
+
+    /// When to give up on a connection that has had no request `since`.
+    pub fn patience(&self, since: Instant, limit: Duration) -> Instant {
+        let grace = self.closed_at().map(|closed_at| closed_at.max(since) + CLOSING_GRACE);
+        grace.map_or(since + limit, |grace| grace.min(since + limit))
+    }
+
+    pub(super) fn follow(&self, snapshot: &Snapshot) {
+        match snapshot.listeners.iter().find(|listener| Arc::ptr_eq(&listener.state, &self.state)) {
+            Some(ListenerSnapshot { config, .. }) => {
+                if self.config.replace(config.clone()).idle_timeout != config.idle_timeout {
+                    self.wake_all();
+                }
+            }
+            None => self.close(),
+        }
+        let config = self.config();
+        self.default_pool.set(config.pool.as_ref().and_then(|name| snapshot.pool_index(name)));
+    }
+
+    pub(super) fn close(&self) {
+        if self.closed_at.get().is_none() {
+            self.closed_at.set(Some(Instant::now()));
+            self.wake_all();
+        }
+    }
+
+    fn wake_all(&self) {
+        self.tasks.borrow().iter().for_each(|(_, task)| task.wake_by_ref());
+    }
+}

@@ -1,0 +1,53 @@
+//! Everything that requests depend on, published with one store so that none sees half a change.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use crate::config::Listener;
+use crate::counters::{LocalResponseCounts, PerWorker};
+use crate::hold::Store;
+use crate::pool::PoolSnapshot;
+use crate::route::Router;
+use crate::runtime::line_writer::LineWriter;
+
+#[derive(Clone, Default)]
+pub struct Snapshot {
+    pub listeners: Vec<ListenerSnapshot>,
+    pub router: Arc<Router>,
+    /// In name order.
+    pub pools: Vec<Arc<PoolSnapshot>>,
+    pub store: Option<Arc<Store>>,
+    pub access_log: Option<LineWriter>,
+}
+
+impl Snapshot {
+    pub fn pool_index(&self, name: &str) -> Option<usize> {
+        self.pools.binary_search_by(|pool| pool.name().cmp(name)).ok()
+    }
+
+    pub fn pool(&self, name: &str) -> Option<&Arc<PoolSnapshot>> {
+        Some(&self.pools[self.pool_index(name)?])
+    }
+}
+
+/// A listener: its lasting state, and its settings of the moment.
+#[derive(Clone)]
+pub struct ListenerSnapshot {
+    pub state: Arc<ListenerState>,
+    pub config: Arc<Listener>,
+}
+
+/// What a listener keeps across reloads.
+pub struct ListenerState {
+    /// As bound, so never port 0.
+    pub address: SocketAddr,
+    pub connections: AtomicUsize,
+    pub local_responses: PerWorker<LocalResponseCounts>,
+}
+
+impl ListenerState {
+    pub fn new(address: SocketAddr, workers: usize) -> Self {
+        Self { address, connections: AtomicUsize::new(0), local_responses: PerWorker::new(workers) }
+    }
+}
