@@ -1,13 +1,12 @@
 //! DNS that rotates, grows, shrinks and fails under load.
 
 use hickory_resolver::proto::op::ResponseCode;
-
-use crate::kit::load::Load;
-use crate::kit::nameserver::{Entry, Nameserver};
-use crate::kit::pods::{Pods, ip};
-use crate::kit::{owners, wait_for_failure, wait_for_upstreams};
-use crate::report::{Report, moved};
-use crate::support::Ringway;
+use testkit::Ringway;
+use testkit::dns::{Entry, Nameserver};
+use testkit::keys::{owners, wait_for_failure, wait_for_upstreams};
+use testkit::load::Load;
+use testkit::pods::{Pods, ip};
+use testkit::report::{Report, moved};
 
 const NAME: &str = "app.test";
 const KEYS: usize = 500;

@@ -5,15 +5,15 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use rustix::process::Signal;
+use testkit::backend_process::BackendProcess;
+use testkit::get;
+use testkit::keys::owners;
+use testkit::load::{Load, Tally};
+use testkit::report::{Report, yes_or_no};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::backend::BackendProcess;
-use crate::kit::load::{Load, Tally};
-use crate::kit::owners;
 use crate::proxy::{CHECK_INTERVAL, CHECK_TIMEOUT, FALL, Kind, Proxy, RESPONSE_TIMEOUT};
-use crate::report::{Report, yes_or_no};
-use crate::support::get;
 
 const CLIENTS_EACH: usize = 8;
 const KEYS: usize = 200;

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::kit::{KEY, owners};
-use crate::report::Report;
-use crate::support::{self, Backend, Ringway};
+use testkit::keys::{KEY, owners};
+use testkit::report::Report;
+use testkit::{Backend, Ringway};
 
 const UPSTREAMS: usize = 10;
 /// Until the allocator and the bounded histories have reached their size.
@@ -27,7 +27,7 @@ pub async fn run(report: &mut Report, reloads: usize) {
     let mut configs = (0..).map(|round| {
         let entry = |n| format!("{{ name = '{round}-{n}', address = '{}' }},", backend.address);
         let entries: String = (0..UPSTREAMS).map(entry).collect();
-        support::config("", &format!("{KEY}\npin = {{}}\nupstreams = [{entries}]"))
+        testkit::config("", &format!("{KEY}\npin = {{}}\nupstreams = [{entries}]"))
             .replace("[server]", "[server]\naccess_log = 'access.log'")
     });
     let ringway = Ringway::start(&configs.next().unwrap()).await;

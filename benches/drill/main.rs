@@ -1,30 +1,20 @@
 //! Changes and faults under load, beside nginx and HAProxy: `cargo bench --bench drill`.
 //! It prints Markdown, and fails if Ringway misses a goal. `-- --short` is for CI.
 
-#[path = "../../tests/e2e/change/kit/mod.rs"]
-#[allow(dead_code, reason = "each test program uses a part of it")]
-mod kit;
-#[path = "../../tests/support/mod.rs"]
-#[allow(dead_code, unused_imports, reason = "each test program uses a part of it")]
-mod support;
-
-mod backend;
 mod discovery;
 mod faults;
 mod leaks;
 mod peer;
 mod proxy;
 mod reloads;
-mod report;
 mod scale_out;
 mod stickiness;
 
 use std::process::ExitCode;
 
 use clap::Parser;
-
-use backend::Role;
-use report::Report;
+use testkit::backend_process::Role;
+use testkit::report::Report;
 
 #[derive(Parser)]
 struct Args {
@@ -45,7 +35,7 @@ fn main() -> ExitCode {
     let args = Args::parse();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     match args.role {
-        Some(role) => runtime.block_on(backend::serve(role)),
+        Some(role) => runtime.block_on(role.serve()),
         None => runtime.block_on(drill(if args.short { 5 } else { 1 }, args.stickiness)),
     }
 }

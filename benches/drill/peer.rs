@@ -8,11 +8,10 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use tempfile::TempDir;
+use testkit::backend_process::{signal, wait_until_listening};
+use testkit::eventually;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
-
-use crate::backend::{signal, wait_until_listening};
-use crate::support::eventually;
 
 const FILE: &str = "proxy.conf";
 /// HAProxy's master ignores the signal for a moment after each reload.

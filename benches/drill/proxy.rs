@@ -4,10 +4,12 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::backend::BackendProcess;
-use crate::kit::{KEY, listening_on, websocket};
+use testkit::backend_process::BackendProcess;
+use testkit::keys::{KEY, listening_on};
+use testkit::websocket;
+use testkit::{Port, Ringway};
+
 use crate::peer::{self, Peer};
-use crate::support::{self, Port, Ringway};
 
 pub const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 pub const CHECK_TIMEOUT: Duration = Duration::from_millis(500);
@@ -127,7 +129,7 @@ impl Kind {
                     fall = {FALL}
                     rise = {FALL}"
                 );
-                listening_on(address, &support::config("", &pool))
+                listening_on(address, &testkit::config("", &pool))
             }
             Self::Nginx => format!(
                 "daemon off; worker_processes 2; pid nginx.pid; error_log stderr notice;

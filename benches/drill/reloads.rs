@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use testkit::backend_process::BackendProcess;
+use testkit::load::Load;
+use testkit::report::Report;
+use testkit::websocket::WebSocket;
 
-use crate::backend::BackendProcess;
-use crate::kit::load::Load;
-use crate::kit::websocket::WebSocket;
 use crate::proxy::{Kind, Proxy};
-use crate::report::Report;
 
 const CLIENTS: usize = 16;
 const WEBSOCKETS: usize = 100;

@@ -1,8 +1,8 @@
 //! Three upstreams become five and one drains, behind two replicas that share nothing.
 
-use crate::kit::{KEY, cookie_of, fingerprint, owners};
-use crate::report::{Report, moved, yes_or_no};
-use crate::support::{self, Backend, Ringway};
+use testkit::keys::{KEY, cookie_of, fingerprint, owners};
+use testkit::report::{Report, moved, yes_or_no};
+use testkit::{Backend, Ringway};
 
 pub async fn run(report: &mut Report, clients: usize) {
     report.table(
@@ -48,7 +48,7 @@ fn configs(backends: &[Backend], first: &str) -> [String; 2] {
     let settings = [first].into_iter().chain(std::iter::repeat(""));
     let entries: Vec<_> = backends.iter().zip(settings).map(|(b, more)| b.entry(more)).collect();
     [entries.clone(), entries.into_iter().rev().collect()].map(|entries| {
-        support::config("", &format!("{KEY}\npin = {{}}\nupstreams = [{}]", entries.join(", ")))
+        testkit::config("", &format!("{KEY}\npin = {{}}\nupstreams = [{}]", entries.join(", ")))
     })
 }
 

@@ -2,11 +2,12 @@
 
 use std::net::SocketAddr;
 
-use crate::backend::{BackendProcess, LOGIN};
-use crate::kit::websocket::WebSocket;
+use testkit::backend_process::{BackendProcess, LOGIN};
+use testkit::report::Report;
+use testkit::websocket::WebSocket;
+use testkit::{eventually, get};
+
 use crate::proxy::{Kind, Proxy};
-use crate::report::Report;
-use crate::support::{eventually, get};
 
 const CLOSE: &str = "on_move = 'close'";
 const HOLD: &str = "on_move = 'hold'";

@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use futures_util::{SinkExt, StreamExt};
+use testkit::websocket;
+use testkit::{Connection, soon};
 use tokio::net::TcpStream;
 use tokio::time::{Interval, MissedTickBehavior, interval_at};
 use tokio_rustls::client::TlsStream;
@@ -12,9 +14,7 @@ use tokio_tungstenite::client_async;
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 
-use crate::kit::websocket;
 use crate::site::{HOST, HTTP2_PATH, Site};
-use crate::support::{Connection, soon};
 
 const REGULARS: usize = 32;
 const VISITORS: usize = 4;

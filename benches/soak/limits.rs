@@ -10,13 +10,13 @@ use http::Response;
 use http_body_util::BodyExt;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tempfile::TempDir;
+use testkit::report::Report;
+use testkit::{Backend, Connection, Ringway, config, eventually, full, get, soon};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::sync::Barrier;
 use tokio::time::{sleep, timeout};
 
-use crate::report::Report;
-use crate::support::{Backend, Connection, Ringway, config, eventually, full, get, soon};
 use crate::{MEMORY_CAP_MIB, under_memory_cap};
 
 /// Long enough to say that something does not happen.

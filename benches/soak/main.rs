@@ -1,19 +1,6 @@
 //! Light traffic for a long time, through reloads and kills: `cargo bench --bench soak`.
 //! It prints Markdown, and fails if anything leaks or is lost.
 
-#[path = "../drill/backend.rs"]
-#[allow(dead_code, reason = "the soak freezes no upstream")]
-mod backend;
-#[path = "../../tests/e2e/change/kit/mod.rs"]
-#[allow(dead_code, reason = "the soak uses a part of it")]
-mod kit;
-#[path = "../drill/report.rs"]
-#[allow(dead_code, reason = "the soak uses a part of it")]
-mod report;
-#[path = "../../tests/support/mod.rs"]
-#[allow(dead_code, unused_imports, reason = "each test program uses a part of it")]
-mod support;
-
 mod clients;
 mod limits;
 mod site;
@@ -24,10 +11,9 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
+use testkit::backend_process::Role;
+use testkit::report::Report;
 use tokio::process::Command;
-
-use backend::Role;
-use report::Report;
 
 /// Past this an allocation fails, which ends the process.
 const MEMORY_CAP_MIB: usize = 256;
@@ -35,7 +21,7 @@ const MEMORY_CAP_MIB: usize = 256;
 #[derive(Parser)]
 struct Args {
     /// The Ringway to try
-    #[arg(long, default_value = support::binary())]
+    #[arg(long, default_value = testkit::binary())]
     binary: PathBuf,
     /// How long the traffic lasts; 0 only tries the limits
     #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u64).range(..=1440))]
@@ -51,7 +37,7 @@ struct Args {
 async fn main() -> ExitCode {
     let args = Args::parse();
     if let Some(role) = args.role {
-        return backend::serve(role).await;
+        return role.serve().await;
     }
     let mut report = Report::default();
     if args.minutes > 0 {

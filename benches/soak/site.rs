@@ -16,12 +16,11 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::{ClientConfig, RootCertStore};
 use tempfile::TempDir;
+use testkit::backend_process::BackendProcess;
+use testkit::keys::KEY;
+use testkit::{Backend, Ringway, full};
 use tokio::time::sleep;
 use tokio_rustls::TlsConnector;
-
-use crate::backend::BackendProcess;
-use crate::kit::KEY;
-use crate::support::{self, Backend, Ringway, full};
 
 pub const HOST: &str = "example.test";
 /// Leads to the pool that speaks HTTP/2.
@@ -71,7 +70,7 @@ impl Site {
             entries.join(", "),
             Backend::upstreams(&servers),
         );
-        let config = support::config("pool = 'web'", &tables)
+        let config = testkit::config("pool = 'web'", &tables)
             .replace("[server]", "[server]\naccess_log = 'access.log'");
         let directory = TempDir::new().unwrap();
         let tls = write_certificate(directory.path());

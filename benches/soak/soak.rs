@@ -4,12 +4,12 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use testkit::Ringway;
+use testkit::report::Report;
 use tokio::time::sleep;
 
 use crate::clients::Clients;
-use crate::report::Report;
 use crate::site::{HOLD_FOR, Site};
-use crate::support::Ringway;
 
 const RELOAD_EVERY: Duration = Duration::from_secs(3);
 const BETWEEN_OUTAGES: Duration = Duration::from_secs(20);

@@ -12,11 +12,11 @@ use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use pingora_ketama::{Bucket, Continuum};
+use testkit::{Backend, Connection, Reply, Ringway, eventually, full, get};
 use tokio::io::AsyncWriteExt;
 use tokio::task::JoinSet;
 
 use crate::balancing::kit::Calls;
-use crate::support::{Backend, Connection, Reply, Ringway, eventually, full, get};
 
 const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/conf/examples");
 const NAMES: [&str; 3] = ["a", "b", "c"];

@@ -2,10 +2,9 @@
 
 use std::process::Stdio;
 
+use testkit::*;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
-
-use crate::support::*;
 
 /// A clear listener, and then one with TLS, in front of one backend.
 struct Site {

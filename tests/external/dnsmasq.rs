@@ -6,10 +6,9 @@ use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
+use testkit::*;
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::process::{Child, Command};
-
-use crate::support::*;
 
 struct Dnsmasq {
     port: Port,

@@ -4,10 +4,9 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use tempfile::TempDir;
+use testkit::*;
 use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
-
-use crate::support::*;
 
 const KEYS: usize = 10_000;
 const WEIGHTS: [u32; 5] = [1, 3, 12, 1, 7];

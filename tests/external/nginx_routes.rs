@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 
 use serde_json::Value;
 use tempfile::TempDir;
+use testkit::*;
 
 use crate::nginx::start_nginx;
-use crate::support::*;
 
 const NGINX: &str = include_str!("../data/site/nginx.conf");
 const RINGWAY: &str = include_str!("../data/site/ringway.toml");

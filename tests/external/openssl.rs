@@ -4,10 +4,9 @@ use std::path::Path;
 use std::process::Stdio;
 
 use tempfile::TempDir;
+use testkit::*;
 use tokio::net::TcpStream;
 use tokio::process::Command;
-
-use crate::support::*;
 
 const REQ: &str = "openssl req -x509 -newkey rsa:2048 -nodes -keyout a.key -out a.pem -subj /CN=a";
 const NO_CONFIGURATION: &str = "env OPENSSL_CONF=/dev/null";

@@ -4,10 +4,9 @@ use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
+use testkit::{Port, eventually};
 use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
-
-use crate::support::{Port, eventually};
 
 const MISSING: &str = "install the Debian package redis-server";
 

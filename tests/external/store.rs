@@ -1,20 +1,14 @@
 //! Held keys in a real Redis.
 
-#[path = "../e2e/hold/kit.rs"]
-#[allow(dead_code, reason = "each test program uses a part of it")]
-pub mod kit;
-#[path = "../e2e/change/kit/websocket.rs"]
-mod websocket;
-
 use std::fs;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 use tempfile::TempDir;
+use testkit::hold::*;
+use testkit::{Backend, Ringway, eventually, get};
 
 use crate::redis::Redis;
-use crate::support::{Backend, Ringway, eventually, get};
-use kit::*;
 
 /// The entry of the key `lobby` in the pool `web`. Stores keep it, so it may never change.
 const LOBBY: &str = "ringway:held:web:4b5dc076e7b9c122b3c89121a9710fc7";

@@ -5,10 +5,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use tempfile::TempDir;
+use testkit::hold::{HOLD, servers, site_of, some_keys_of, visit};
+use testkit::{Ringway, binary};
 use tokio::process::Command;
-
-use crate::store::kit::{HOLD, servers, site_of, some_keys_of, visit};
-use crate::support::{Ringway, binary};
 
 /// Runs `program` as a user whom limits bind, which root is not.
 fn unprivileged(program: &str) -> Command {

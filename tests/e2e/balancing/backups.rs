@@ -1,7 +1,8 @@
 //! `backup = true`.
 
+use testkit::*;
+
 use super::kit::*;
-use crate::support::*;
 
 fn with_backup([a, b, spare]: &[Backend; 3], checks: &str) -> String {
     keyed(&[checks, &list([a.entry(""), b.entry(""), spare.entry("backup = true")])])

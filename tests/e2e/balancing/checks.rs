@@ -15,11 +15,11 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
 use tempfile::TempDir;
+use testkit::tls::Authority;
+use testkit::*;
 use tokio_rustls::TlsAcceptor;
 
 use super::kit::*;
-use crate::http::pki::Authority;
-use crate::support::*;
 
 /// Why the only upstream is down, or `None` if it is up.
 async fn verdict(ringway: &Ringway) -> Option<String> {

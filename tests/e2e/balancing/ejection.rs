@@ -1,7 +1,8 @@
 //! What real traffic does to an upstream's health.
 
+use testkit::*;
+
 use super::kit::*;
-use crate::support::*;
 
 #[tokio::test]
 async fn three_connect_failures_in_a_row_take_an_upstream_out_before_its_checks_do() {

@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use http::Response;
+use testkit::*;
 
 use super::kit::*;
-use crate::support::*;
 
 /// Answers with its name and the status in `x-status`, or 503. It never answers `/hang`.
 fn faulty(name: &'static str) -> Backend {

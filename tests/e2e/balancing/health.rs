@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use ringway::ring::Ring;
 use tempfile::TempDir;
+use testkit::*;
 use tokio::process::Command;
 
 use super::kit::*;
-use crate::support::*;
 
 /// Checks that the test answers through [`Calls`].
 fn scripted(more: &str) -> String {

@@ -1,10 +1,10 @@
 //! What is hashed. The access log's `key_hash` tells the exact bytes.
 
 use serde_json::Value;
+use testkit::*;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::kit::*;
-use crate::support::*;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 

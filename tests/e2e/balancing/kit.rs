@@ -7,9 +7,8 @@ use http::Response;
 use http::request::Parts;
 use ringway::ring::{Placement, Ring};
 use serde_json::Value;
+use testkit::*;
 use tokio::sync::{mpsc, oneshot};
-
-use crate::support::*;
 
 pub const PLACEMENTS: [(&str, Placement); 3] =
     [("ring", Placement::Ring), ("nginx", Placement::Nginx), ("balanced", Placement::Balanced)];

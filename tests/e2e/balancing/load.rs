@@ -1,7 +1,8 @@
 //! `max_load`.
 
+use testkit::*;
+
 use super::kit::*;
-use crate::support::*;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 

@@ -4,11 +4,11 @@ use std::process::{Output, Stdio};
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use testkit::*;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 
 use super::kit::*;
-use crate::support::*;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 

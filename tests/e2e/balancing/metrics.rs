@@ -1,7 +1,8 @@
 //! What the metrics and the log say of placement.
 
+use testkit::*;
+
 use super::kit::*;
-use crate::support::*;
 
 #[tokio::test]
 async fn a_health_change_is_logged_and_counted_with_the_share_that_moved() {

@@ -6,9 +6,9 @@ use std::process::Output;
 use ringway::ring::{Placement, Ring};
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use testkit::*;
 
 use super::kit::*;
-use crate::support::*;
 
 type Weights = &'static [(&'static str, u32)];
 

@@ -1,9 +1,9 @@
 //! What SIGHUP does to placement and health.
 
 use rustix::process::Signal;
+use testkit::*;
 
 use super::kit::*;
-use crate::support::*;
 
 #[tokio::test]
 async fn a_reload_with_one_bad_file_changes_nothing_and_says_where_the_fault_is() {

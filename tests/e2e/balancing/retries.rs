@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
+use testkit::*;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
 use super::kit::*;
-use crate::support::*;
 
 const OK: &str = "HTTP/1.1 200 OK\r\ncontent-length: 1\r\n\r\na";
 

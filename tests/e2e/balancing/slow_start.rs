@@ -1,9 +1,9 @@
 //! `slow_start`.
 
 use ringway::ring::{Placement, Ring};
+use testkit::*;
 
 use super::kit::*;
-use crate::support::*;
 
 fn ramped<'a>(length: &str, backends: impl IntoIterator<Item = &'a Backend>) -> String {
     keyed(&[&format!("slow_start = \"{length}\""), QUICK_CHECKS, &Backend::upstreams(backends)])

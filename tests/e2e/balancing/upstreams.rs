@@ -2,10 +2,10 @@
 
 use ringway::ring::Ring;
 use tempfile::TempDir;
+use testkit::*;
 use tokio::net::UnixListener;
 
 use super::kit::*;
-use crate::support::*;
 
 #[tokio::test]
 async fn each_placement_sends_keys_to_their_owners_and_reports_their_shares() {

@@ -6,13 +6,13 @@ use hickory_resolver::proto::op::ResponseCode;
 use hickory_resolver::proto::rr::RData;
 use hickory_resolver::proto::rr::rdata::SRV;
 use tempfile::TempDir;
+use testkit::dns::{Entry, Nameserver};
+use testkit::keys::{fingerprint, owners, wait_for_failure, wait_for_upstreams};
+use testkit::load::Load;
+use testkit::pods::{Pods, ip};
+use testkit::{Ringway, eventually, run};
 
 use super::fixtures::{upstream_status, wait_until_served_by};
-use super::kit::load::Load;
-use super::kit::nameserver::{Entry, Nameserver};
-use super::kit::pods::{Pods, ip};
-use super::kit::{fingerprint, owners, wait_for_failure, wait_for_upstreams};
-use crate::support::{Ringway, eventually, run};
 
 const APP: &str = "app.test";
 const SERVICE: &str = "_http._tcp.app.test";

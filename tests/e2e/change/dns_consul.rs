@@ -2,11 +2,10 @@
 
 use hickory_resolver::proto::rr::RData;
 use hickory_resolver::proto::rr::rdata::SRV;
-
-use super::kit::nameserver::{Entry, Habits, Nameserver, Tcp};
-use super::kit::pods::{Pods, ip};
-use super::kit::{owners, wait_for_upstreams};
-use crate::support::Ringway;
+use testkit::Ringway;
+use testkit::dns::{Entry, Habits, Nameserver, Tcp};
+use testkit::keys::{owners, wait_for_upstreams};
+use testkit::pods::{Pods, ip};
 
 const APP: &str = "app.service.consul";
 

@@ -1,11 +1,11 @@
 //! An upstream that fails is looked up again before its TTL is over.
 
 use hickory_resolver::proto::rr::RData;
+use testkit::Ringway;
+use testkit::dns::{Entry, Nameserver};
+use testkit::pods::{Pods, ip};
 
 use super::fixtures::wait_until_served_by;
-use super::kit::nameserver::{Entry, Nameserver};
-use super::kit::pods::{Pods, ip};
-use crate::support::Ringway;
 
 #[tokio::test]
 async fn a_failing_upstream_gets_its_new_address_long_before_its_ttl_ends() {

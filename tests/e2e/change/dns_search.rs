@@ -4,11 +4,10 @@ use std::net::Ipv6Addr;
 
 use hickory_resolver::proto::op::ResponseCode;
 use hickory_resolver::proto::rr::RData;
-
-use super::kit::nameserver::{Entry, Nameserver};
-use super::kit::pods::{Pods, ip};
-use super::kit::wait_for_failure;
-use crate::support::{Backend, Ringway};
+use testkit::dns::{Entry, Nameserver};
+use testkit::keys::wait_for_failure;
+use testkit::pods::{Pods, ip};
+use testkit::{Backend, Ringway};
 
 const DOMAINS: &[&str] = &["none.test", "one.test", "two.test"];
 

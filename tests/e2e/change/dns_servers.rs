@@ -6,12 +6,12 @@ use hickory_resolver::proto::op::ResponseCode;
 use hickory_resolver::proto::rr::RData;
 use hickory_resolver::proto::rr::rdata::CNAME;
 use tempfile::TempDir;
+use testkit::dns::{Entry, Habits, Nameserver, config_asking};
+use testkit::pods::{Pods, ip};
+use testkit::{Ringway, binary};
 use tokio::process::Command;
 
 use super::fixtures::wait_until_served_by;
-use super::kit::nameserver::{Entry, Habits, Nameserver, config_asking};
-use super::kit::pods::{Pods, ip};
-use crate::support::{Ringway, binary};
 
 const APP: &str = "app.test";
 

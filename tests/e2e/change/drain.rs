@@ -1,9 +1,10 @@
 //! `drain = true`.
 
+use testkit::keys::{KEY, owners};
+use testkit::{Backend, Ringway, config, eventually};
+
 use super::fixtures::{Holding, Work, pool, upstream_status};
-use super::kit::{KEY, owners};
 use super::pins::PIN_A;
-use crate::support::{Backend, Ringway, config, eventually};
 
 #[tokio::test]
 async fn a_draining_upstream_owns_no_keys_keeps_its_clients_and_then_shows_as_quiet() {

@@ -13,14 +13,13 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, RootCertStore};
 use serde_json::Value;
+use testkit::keys::{KEY, listening_on};
+use testkit::websocket::{self, WebSocket};
+use testkit::{Backend, Connection, Reply, Ringway, config, eventually, full, soon};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio_rustls::TlsConnector;
-
-use super::kit::websocket::{self, WebSocket};
-use super::kit::{KEY, listening_on};
-use crate::support::{Backend, Connection, Reply, Ringway, config, eventually, full, soon};
 
 pub const CERTIFICATES: &str = "certificates = [{ cert = \"site.pem\", key = \"site.key\" }]";
 pub const QUICK_CHECKS: &str =

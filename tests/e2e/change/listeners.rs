@@ -3,14 +3,14 @@
 use std::net::SocketAddr;
 
 use socket2::{Domain, Socket, Type};
+use testkit::load::Load;
+use testkit::{Backend, Port, Ringway, config, get};
 use tokio::net::TcpStream;
 
 use super::fixtures::{
     CERTIFICATES, Certificate, Holding, Work, pool, serving, serving_on, start_with_tls,
     wait_until_refused,
 };
-use super::kit::load::Load;
-use crate::support::{Backend, Port, Ringway, config, get};
 
 fn listener(address: SocketAddr) -> String {
     format!("[[listener]]\naddress = \"{address}\"\n")

@@ -7,7 +7,6 @@ mod dns_search;
 mod dns_servers;
 mod drain;
 mod fixtures;
-pub mod kit;
 mod listeners;
 mod notify;
 mod pins;

@@ -2,11 +2,11 @@
 
 use rustix::process::Signal;
 use tempfile::TempDir;
+use testkit::{Backend, Ringway, binary, soon};
 use tokio::net::UnixDatagram;
 use tokio::process::Command;
 
 use super::fixtures::serving;
-use crate::support::{Backend, Ringway, binary, soon};
 
 async fn supervised(config: &str, variables: &[(&str, &str)]) -> (Ringway, UnixDatagram) {
     let (directory, mut command) = (TempDir::new().unwrap(), Command::new(binary()));

@@ -1,11 +1,11 @@
 //! The pin cookie.
 
 use http::Response;
+use testkit::keys::{KEY, cookie_of, owners};
+use testkit::websocket::WebSocket;
+use testkit::{Backend, Connection, Ringway, config, full};
 
 use super::fixtures::{Holding, QUICK_CHECKS, pool, start_with_tls};
-use super::kit::websocket::WebSocket;
-use super::kit::{KEY, cookie_of, owners};
-use crate::support::{Backend, Connection, Ringway, config, full};
 
 /// From `printf 'web\0a' | sha256sum | cut -c 1-32`. Clients store these, so they never change.
 pub const PIN_A: &str = "ringway=559ea144aa3c5ef5d0591599ac0e2b00";

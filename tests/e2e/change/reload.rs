@@ -1,11 +1,11 @@
 //! Reloads of pools, routes and limits.
 
 use rustix::process::Signal;
+use testkit::keys::{fingerprint, owners};
+use testkit::load::Load;
+use testkit::{Backend, Connection, Ringway, config, eventually, raw};
 
 use super::fixtures::{HELD_CHECKS, Holding, Work, pool, serving, wait_until_served_by};
-use super::kit::load::Load;
-use super::kit::{fingerprint, owners};
-use crate::support::{Backend, Connection, Ringway, config, eventually, raw};
 
 #[tokio::test]
 async fn reloads_good_and_broken_cost_no_post_and_no_connection() {

@@ -5,12 +5,12 @@ use std::os::fd::OwnedFd;
 
 use rustix::process::Signal;
 use tempfile::TempDir;
+use testkit::load::Load;
+use testkit::{Backend, Connection, Ringway, binary, soon};
 use tokio::net::UnixDatagram;
 use tokio::process::Command;
 
 use super::fixtures::{serving, serving_on};
-use super::kit::load::Load;
-use crate::support::{Backend, Connection, Ringway, binary, soon};
 
 /// Passes `socket` as systemd does: as descriptor 3, to the process that `LISTEN_PID` names.
 fn activate(socket: impl Into<OwnedFd>, config: &str) -> Ringway {

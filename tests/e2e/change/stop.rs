@@ -2,11 +2,11 @@
 
 use rustix::process::Signal;
 use tempfile::TempDir;
+use testkit::{Connection, Ringway, binary, config, eventually, get, soon};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
 
 use super::fixtures::{HELD_CHECKS, Holding, Work, pool, serving, wait_until_refused};
-use crate::support::{Connection, Ringway, binary, config, eventually, get, soon};
 
 const STOPPING: &str = "stopping once the work in flight is done";
 

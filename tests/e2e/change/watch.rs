@@ -4,13 +4,13 @@ use std::fs;
 use std::os::unix::fs::symlink;
 
 use tempfile::TempDir;
+use testkit::dns::{Entry, Nameserver};
+use testkit::{Backend, Ringway, binary, config, eventually};
 use tokio::process::Command;
 
 use super::fixtures::{
     CERTIFICATES, Certificate, HELD_CHECKS, Holding, pool, serving, wait_until_served_by,
 };
-use super::kit::nameserver::{Entry, Nameserver};
-use crate::support::{Backend, Ringway, binary, config, eventually};
 
 fn spawn_watching(directory: TempDir, config: &str) -> Ringway {
     let mut command = Command::new("sh");

@@ -3,11 +3,11 @@
 use std::process::Stdio;
 
 use serde_json::Value;
+use testkit::{Port, binary, config, soon};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::Command;
 
 use super::*;
-use crate::support::{Port, binary, config, soon};
 
 #[tokio::test]
 async fn help_version_completions_and_man_page_go_to_standard_output() {

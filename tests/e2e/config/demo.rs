@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
+use testkit::{Connection, Metrics, Port, binary, eventually, get, soon};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
 use super::*;
-use crate::support::{Connection, Metrics, Port, binary, eventually, get, soon};
 
 const ANY_PORTS: [&str; 7] = ["demo", "--port", "0", "--admin-port", "0", "--backend-port", "0"];
 
@@ -96,7 +96,7 @@ impl Demo {
         reply.header("x-upstream").unwrap().to_owned()
     }
 
-    async fn admin(&self, target: &str) -> crate::support::Reply {
+    async fn admin(&self, target: &str) -> testkit::Reply {
         get(self.printed("page: http://", "/").parse().unwrap(), target, &[]).await
     }
 

@@ -1,7 +1,8 @@
 //! A file as people save and type it means what the clean one does.
 
+use testkit::{Backend, Ringway, config};
+
 use super::*;
-use crate::support::{Backend, Ringway, config};
 
 const CLEAN: &str = r#"# Café
 [[listener]]

@@ -11,8 +11,7 @@ use std::fs;
 use std::path::Path;
 
 use tempfile::TempDir;
-
-use crate::support::run;
+use testkit::run;
 
 const LISTENER: &str = "[[listener]]\naddress = \"127.0.0.1:0\"\n";
 const POOL: &str = "[pool.web]\nupstreams = [\"127.0.0.1:9001\"]\n";

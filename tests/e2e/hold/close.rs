@@ -4,13 +4,12 @@ use bytes::Bytes;
 use http::Response;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
+use testkit::hold::*;
+use testkit::rig::{Feed, H1, H2, PAIRS, Rig, next_data, read_all, request};
+use testkit::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;
-
-use super::kit::*;
-use crate::http::rig::{Feed, H1, H2, PAIRS, Rig, next_data, read_all, request};
-use crate::support::*;
 
 const KEYED: &str = "key = \"header:x-user\"\non_move = \"close\"";
 const CLOSE_FRAME: &[u8] = b"\x88\x02\x03\xf4";

@@ -1,7 +1,7 @@
 //! The default, which leaves streams where they are and says so.
 
-use super::kit::*;
-use crate::support::*;
+use testkit::hold::*;
+use testkit::*;
 
 #[tokio::test]
 async fn a_swap_strands_streams_and_its_log_line_counts_them_and_names_the_setting() {

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use serde_json::json;
+use testkit::hold::*;
+use testkit::keys::cookie_of;
+use testkit::*;
 
-use super::kit::*;
 use crate::balancing::kit::{Calls, metric};
-use crate::change::kit::cookie_of;
-use crate::support::*;
 
 #[tokio::test]
 async fn keys_in_use_stay_through_each_kind_of_change_and_new_ones_follow_the_ring() {

@@ -1,10 +1,9 @@
 //! `learn`.
 
 use http::Response;
-
-use super::kit::*;
-use crate::http::rig::{Feed, PAIRS, Rig, empty_get, next_data, read_all};
-use crate::support::*;
+use testkit::hold::*;
+use testkit::rig::{Feed, PAIRS, Rig, empty_get, next_data, read_all};
+use testkit::*;
 
 /// Has upstreams hand out 12 ids in the headers `sent` or in `body`, and asks for each with
 /// `target` and `header`. `ID` stands for the id in all four.

@@ -1,7 +1,7 @@
 //! `max_held_keys`.
 
-use super::kit::*;
-use crate::support::*;
+use testkit::hold::*;
+use testkit::*;
 
 fn at_most(keys: usize, backends: &[Backend]) -> String {
     site_of(&format!("{HOLD}\nmax_held_keys = {keys}"), backends)

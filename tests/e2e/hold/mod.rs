@@ -3,9 +3,6 @@
 mod close;
 mod follow;
 mod held;
-mod kit;
 mod learn;
 mod limits;
 mod settings;
-
-use crate::change::kit::websocket;

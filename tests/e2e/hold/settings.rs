@@ -1,8 +1,9 @@
 //! What `check` and `plan` say about these settings.
 
-use super::kit::*;
+use testkit::hold::*;
+use testkit::*;
+
 use crate::balancing::kit::{complaint, plan_between, run_on};
-use crate::support::*;
 
 const SECRET: &str = "hunter2";
 

@@ -4,10 +4,9 @@ use std::error::Error;
 
 use bytes::Bytes;
 use h2::Reason;
-
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 
 #[tokio::test]
 async fn a_client_that_leaves_before_the_response_cancels_its_request() {

@@ -4,10 +4,9 @@ use std::process::Stdio;
 
 use rustix::process::Signal;
 use serde_json::json;
-
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 
 #[tokio::test]
 async fn a_line_has_the_requests_account_and_no_header_or_cookie() {

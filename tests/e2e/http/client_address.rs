@@ -2,9 +2,9 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 
 const TRUSTING: &str = "trusted_proxies = [\"127.0.0.1\", \"198.51.100.0/24\"]";
 const CLAIMS: [(&str, &str); 6] = [

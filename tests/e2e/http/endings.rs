@@ -4,13 +4,12 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use socket2::SockRef;
+use testkit::frames::*;
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
-
-use super::frames::*;
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
 
 const IN_FLIGHT: &str = "ringway_upstream_in_flight";
 const SHORT_STREAM_IDLE: &str = "stream_idle_timeout = \"500ms\"";

@@ -2,11 +2,10 @@
 
 use h2::Reason;
 use http::Response;
+use testkit::frames::*;
+use testkit::rig::*;
+use testkit::*;
 use tonic::{Code, Status};
-
-use super::frames::*;
-use super::rig::*;
-use crate::support::*;
 
 /// Starts a call, whose request stays open.
 async fn call(

@@ -1,10 +1,9 @@
 //! Ringway and its peers never disagree on where a message ends.
 
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
 
 #[tokio::test]
 async fn an_ambiguous_request_is_refused_and_nothing_behind_it_is_served() {

@@ -8,14 +8,13 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt};
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use testkit::rig::{in_front_of, wait_until_nothing_is_in_flight};
+use testkit::*;
 use tokio::sync::mpsc;
 use tonic::client::Grpc;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Request, Response, Status, Streaming};
 use tonic_prost::ProstCodec;
-
-use super::rig::{in_front_of, wait_until_nothing_is_in_flight};
-use crate::support::*;
 
 #[derive(Clone, PartialEq, prost::Message)]
 struct Note {

@@ -9,12 +9,11 @@ use http::{Request, Response, Version};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::Notify;
-
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
 
 const HTTP2_POOL: &str = "protocol = \"http2\"";
 

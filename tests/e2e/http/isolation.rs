@@ -6,13 +6,12 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use bytes::Bytes;
 use h2::SendStream;
 use http::Response;
+use testkit::frames::*;
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc;
-
-use super::frames::*;
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
 
 const ERRORS: &str = "ringway_http2_errors_total";
 /// The field `a`, whose value is the byte 0x01.

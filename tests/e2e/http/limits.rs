@@ -1,11 +1,10 @@
 //! What is too much gets a quick and clear refusal.
 
 use tempfile::TempDir;
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 use tokio::io::AsyncWriteExt;
-
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
 
 #[tokio::test]
 async fn the_header_limit_is_the_same_to_the_byte_on_both_versions() {

@@ -15,12 +15,11 @@ use http::{Request, Response};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Frame, Incoming};
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::sleep;
-
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
 
 const SEED: u64 = 11;
 const CLIENTS: u64 = 6;

@@ -3,13 +3,12 @@
 use std::future::poll_fn;
 
 use http::Response;
+use testkit::frames::*;
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 use tokio::io::AsyncWriteExt;
 use xxhash_rust::xxh3::xxh3_64;
-
-use super::frames::*;
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
 
 #[tokio::test]
 async fn a_target_that_is_no_uri_is_encoded_for_the_upstream_and_hashed_as_sent() {

@@ -1,10 +1,9 @@
 //! Requests that wait behind a chunked body, whose end only its reader knows.
 
 use http_body_util::BodyExt;
-
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 
 const CHUNKED: &str =
     "POST /first HTTP/1.1\r\nHost: x\r\nTrailer: x-sum\r\nTransfer-Encoding: chunked\r\n\r\n";

@@ -6,10 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use http::{HeaderMap, Response};
 use http_body_util::BodyExt;
 use hyper::body::Frame;
-
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 
 const BUFFER: &str = "request_buffer = \"1KiB\"";
 const BUFFERED: &str = "ringway_request_buffer_bytes";

@@ -2,11 +2,10 @@
 
 use std::net::SocketAddr;
 
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 use tokio::net::TcpStream;
-
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
 
 /// Answers with its name and the request's first line in lower case, and with no body.
 fn naming_upstream(name: &'static str, status_line: &'static str) -> Backend {

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::support::*;
+use testkit::*;
 
 #[tokio::test]
 async fn the_most_specific_host_wins_and_then_the_longest_prefix() {

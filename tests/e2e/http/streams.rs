@@ -3,11 +3,10 @@
 use http::{HeaderMap, Response, Version};
 use http_body_util::BodyExt;
 use hyper::body::Frame;
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 use tokio::io::AsyncWriteExt;
-
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
 
 const EXPECTING: &str =
     "PUT / HTTP/1.1\r\nHost: x\r\nExpect: 100-continue\r\nContent-Length: 4\r\n\r\n";

@@ -1,8 +1,8 @@
 //! No wait on a client or an upstream lasts for ever.
 
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 
 const SHORT_STREAM_IDLE: &str = "stream_idle_timeout = \"300ms\"";
 

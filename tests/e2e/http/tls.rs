@@ -6,11 +6,10 @@ use rcgen::{KeyPair, PKCS_ECDSA_P256_SHA256, PKCS_RSA_SHA256};
 use rustls::HandshakeKind;
 use rustls::version::{TLS12, TLS13};
 use tempfile::TempDir;
+use testkit::rig::*;
+use testkit::tls::*;
+use testkit::*;
 use tokio_rustls::TlsConnector;
-
-use super::pki::Authority;
-use super::rig::*;
-use crate::support::*;
 
 struct Site {
     directory: TempDir,

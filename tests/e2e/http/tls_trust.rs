@@ -9,13 +9,12 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, RootCertStore, SupportedProtocolVersion};
 use tempfile::TempDir;
+use testkit::rig::*;
+use testkit::tls::*;
+use testkit::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
 use tokio_rustls::TlsConnector;
-
-use super::pki::{Authority, Leaf};
-use super::rig::*;
-use crate::support::*;
 
 const CERTIFICATES: &str = "certificates = { cert = \"site.pem\", key = \"site.key\" }";
 const CLIENT_CA: &str = "client_ca = \"clients.pem\"";

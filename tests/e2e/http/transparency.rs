@@ -1,10 +1,9 @@
 //! What one side sends is what the other gets.
 
 use http::{HeaderMap, Response};
-
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 
 fn values<'a>(headers: &'a HeaderMap, name: &str) -> Vec<&'a [u8]> {
     headers.get_all(name).iter().map(|value| value.as_bytes()).collect()

@@ -1,14 +1,13 @@
 //! WebSocket and other upgrades.
 
 use futures_util::{SinkExt, StreamExt};
+use testkit::rig::*;
+use testkit::tls::*;
+use testkit::wire::*;
+use testkit::*;
 use tokio::io::AsyncWriteExt;
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::{accept_async, client_async};
-
-use super::pki::Authority;
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
 
 const UPGRADE: &str =
     "GET / HTTP/1.1\r\nHost: x\r\nConnection: keep-alive, Upgrade\r\nUpgrade: echo\r\n\r\n";

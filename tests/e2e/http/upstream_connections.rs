@@ -6,14 +6,13 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use http::Response;
+use testkit::frames::*;
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{Barrier, mpsc, watch};
 use tokio::time::{sleep, timeout};
-
-use super::frames::*;
-use super::rig::*;
-use super::wire::*;
-use crate::support::*;
 
 const RARE_CHECKS: &str = "health = { interval = \"1h\", timeout = \"30s\" }";
 

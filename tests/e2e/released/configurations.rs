@@ -1,9 +1,9 @@
 //! The released files, through `check`, `locate` and `plan`.
 
 use tempfile::TempDir;
+use testkit::{empty_nameserver, soon};
 
 use super::*;
-use crate::support::{empty_nameserver, soon};
 
 /// Each file, and the pool whose keys are followed. The one for Kubernetes lists no upstream.
 const FILES: [(&str, Option<&str>); 9] = [

@@ -11,9 +11,8 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use serde_json::Value;
+use testkit::binary;
 use tokio::process::Command;
-
-use crate::support::binary;
 
 const RECORD_FROM: &str = "RINGWAY_RECORD_FROM";
 

@@ -1,9 +1,10 @@
 //! The metrics, the API and the access log of a process that has seen a bit of everything.
 
+use testkit::empty_nameserver;
+use testkit::{Backend, Port, Ringway, eventually, get};
+
 use super::configurations::directory_with_certificate;
 use super::*;
-use crate::support::empty_nameserver;
-use crate::support::{Backend, Port, Ringway, eventually, get};
 
 /// Labels whose values are the installation's own.
 const LOCAL_LABELS: [&str; 3] = ["listener", "certificate", "version"];

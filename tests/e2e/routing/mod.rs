@@ -10,8 +10,7 @@ mod redirects;
 mod refused;
 
 use http::HeaderMap;
-
-use crate::support::*;
+use testkit::*;
 
 /// Ringway in front of one backend, whose pool has the settings `pool`.
 async fn start(listener: &str, pool: &str, routes: &str) -> (Ringway, Backend) {

@@ -5,10 +5,10 @@ use std::net::SocketAddr;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
+use testkit::Ringway;
 
 use super::program::{Client, Program, Server};
 use super::recipe::Recipe;
-use crate::support::Ringway;
 
 const ERRORS: [&str; 16] = [
     "CANCELLED",

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use serde::Deserialize;
 use serde_json::json;
+use testkit::Ringway;
 
 use super::program::{Client, Program, Server};
 use super::recipe::Recipe;
-use crate::support::Ringway;
 
 const CONVERSATIONS: usize = 60;
 const TURNS: usize = 6;

@@ -8,10 +8,10 @@ use futures_util::future::join_all;
 use http::Request;
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Frame;
+use testkit::{Connection, Ringway};
 
 use super::program::{Program, Server};
 use super::recipe::Recipe;
-use crate::support::{Connection, Ringway};
 
 const GUNICORN_SYNC: &str = "gunicorn --bind {address} echo:wsgi";
 const GUNICORN_GTHREAD: &str = "gunicorn --bind {address} --worker-class gthread echo:wsgi";

@@ -1,6 +1,6 @@
 //! The pools of `conf/examples`, with a test's own upstreams.
 
-use crate::support::config;
+use testkit::config;
 
 /// A pool's settings but for its upstreams. The pool is called `web`.
 #[derive(Clone)]

@@ -1,10 +1,10 @@
 //! The page on small screens and in the dark.
 
 use serde_json::json;
+use testkit::{Backend, Ringway};
 
 use super::page::Page;
 use super::pool;
-use crate::support::{Backend, Ringway};
 
 /// The relative luminance of an opaque CSS colour, and the contrast of text on its card.
 const MEASURE: &str = "(() => {

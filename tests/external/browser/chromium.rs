@@ -10,10 +10,9 @@ use std::process::Stdio;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use testkit::{Connection, PATIENCE, soon};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
-
-use crate::support::{Connection, PATIENCE, soon};
 
 const FLAGS: [&str; 10] = [
     "--headless",

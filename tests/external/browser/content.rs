@@ -2,10 +2,10 @@
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
+use testkit::{Backend, Ringway, get};
 
 use super::page::Page;
 use super::{connect_checked_pool, pool, three_hundred};
-use crate::support::{Backend, Ringway, get};
 
 async fn located(ringway: &Ringway, pool: &str, key: &str) -> Value {
     let [pool, key] = [pool, key].map(|text| utf8_percent_encode(text, NON_ALPHANUMERIC));

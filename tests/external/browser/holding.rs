@@ -1,9 +1,10 @@
 //! Held keys, stranded streams and the store.
 
+use testkit::Ringway;
+use testkit::hold::{HOLD, join, servers, site_of, some_keys_of};
+
 use super::page::Page;
 use crate::redis::Redis;
-use crate::store::kit::{HOLD, join, servers, site_of, some_keys_of};
-use crate::support::Ringway;
 
 #[tokio::test]
 async fn stranded_streams_held_keys_and_the_stores_state_show() {

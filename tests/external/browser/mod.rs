@@ -7,7 +7,7 @@ mod holding;
 mod page;
 mod updates;
 
-use crate::support::{Backend, config};
+use testkit::{Backend, config};
 
 /// The pool `web` with quick health checks. `settings` has its upstreams.
 fn pool(settings: &str) -> String {

@@ -1,10 +1,10 @@
 //! The open page, read and used as an operator would.
 
 use serde_json::{Value, json};
+use testkit::{PATIENCE, Ringway};
 use tokio::time::{Duration, Instant, sleep};
 
 use super::chromium::Chromium;
-use crate::support::{PATIENCE, Ringway};
 
 /// What scripts may use. `texts` has only what is rendered.
 const PRELUDE: &str = "

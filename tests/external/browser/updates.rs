@@ -2,11 +2,11 @@
 
 use rustix::process::Signal;
 use serde_json::json;
+use testkit::{Backend, Connection, Port, Ringway};
 use tokio::io::AsyncWriteExt;
 
 use super::page::Page;
 use super::{connect_checked_pool, pool, three_hundred};
-use crate::support::{Backend, Connection, Port, Ringway};
 
 /// Sends requests that all go to one upstream, and names it.
 async fn send_as_alice(ringway: &Ringway, requests: usize) -> String {

@@ -3,9 +3,9 @@
 use std::fs;
 
 use tempfile::TempDir;
+use testkit::{empty_nameserver, run};
 
 use super::tool::{files, shipped};
-use crate::support::{empty_nameserver, run};
 
 #[tokio::test]
 async fn every_configuration_passes_the_check() {

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
+use testkit::{Backend, Ringway, binary};
 
 use super::tool::{files, shipped, succeeds, swap, tool};
-use crate::support::{Backend, Ringway, binary};
 
 const CONTENTS: &[&str] = &[
     "-rwxr-xr-x usr/bin/ringway",

@@ -7,11 +7,11 @@ use std::process::{Command, Stdio};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use tempfile::TempDir;
+use testkit::empty_nameserver;
+use testkit::{Backend, Port, Ringway, eventually, get};
 use tokio::net::TcpStream;
 
 use super::tool::{shipped, shipped_text, succeeds, swap, tool};
-use crate::support::empty_nameserver;
-use crate::support::{Backend, Port, Ringway, eventually, get};
 
 const PACKAGE: &str = "the Debian package prometheus";
 /// What Grafana would fill in.

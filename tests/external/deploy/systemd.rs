@@ -5,9 +5,9 @@ use std::path::Path;
 use std::process::Command;
 
 use tempfile::TempDir;
+use testkit::{Backend, Ringway, binary, config};
 
 use super::tool::{fails, shipped, shipped_text, succeeds, swap, tool};
-use crate::support::{Backend, Ringway, binary, config};
 
 /// The service, with the binary under test in place of the installed one.
 fn service() -> String {

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
+use testkit::{Connection, PATIENCE};
 
 use super::site::Site;
 use crate::apps::program::Client;
-use crate::support::{Connection, PATIENCE};
 
 /// A session or a room, as its clients see it.
 #[derive(Clone, Debug, Default, Deserialize)]

@@ -5,12 +5,13 @@ mod crowd;
 mod scenario;
 mod site;
 
+use testkit::eventually;
+
 use self::crowd::{Crowd, Session};
 use self::scenario::Scenario;
 use self::site::Site;
 use super::program::Program;
 use super::recipe::Recipe;
-use crate::support::eventually;
 
 #[derive(Clone, Copy, PartialEq)]
 enum OnMove {

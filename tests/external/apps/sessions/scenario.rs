@@ -1,9 +1,10 @@
 //! The changes that every application is taken through, and what each may cost.
 
+use testkit::eventually;
+
 use super::crowd::{Crowd, Session};
 use super::site::Site;
 use super::{App, OnMove};
-use crate::support::eventually;
 
 /// The sessions that are opened after each change.
 const NEWCOMERS: usize = 16;

@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 
 use rustix::process::Signal;
 use serde_json::Value;
+use testkit::{Ringway, eventually};
 
 use super::balancer::Balancer;
 use crate::apps::program::{Program, Server};
 use crate::apps::recipe::Recipe;
-use crate::support::{Ringway, eventually};
 
 /// It saves nothing in a test's time, so it comes back empty.
 const REDIS: &str = "redis-server --bind {host} --port {port}";

@@ -1,17 +1,30 @@
-//! The real binary, backends and clients, all on loopback ports of their own.
+//! What Ringway's tests and benchmarks share: the real binary, backends and clients, each on a
+//! loopback port of its own. The root has what nearly every test needs.
+
+pub mod backend_process;
+pub mod dns;
+pub mod frames;
+pub mod hold;
+pub mod keys;
+pub mod load;
+pub mod pods;
+pub mod report;
+pub mod rig;
+pub mod tls;
+pub mod websocket;
+pub mod wire;
 
 mod backend;
 mod client;
 mod metrics;
-mod nameserver;
 mod ringway;
 
 use std::time::Duration;
 
 pub use backend::{Backend, Body, Port, Seen, full};
 pub use client::{Connection, Reply, get, raw};
+pub use dns::empty_nameserver;
 pub use metrics::Metrics;
-pub use nameserver::empty_nameserver;
 pub use ringway::{Ringway, binary, config, run};
 
 /// How long a test waits for what should come at once. Only a failing test waits it out.

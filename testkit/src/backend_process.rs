@@ -18,8 +18,8 @@ use tempfile::NamedTempFile;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::process::{Child, Command};
 
-use crate::kit::websocket;
-use crate::support::{Body, Port, eventually, full};
+use crate::websocket;
+use crate::{Body, Port, eventually, full};
 
 /// Answers with a new id in `x-session`.
 pub const LOGIN: &str = "/login";
@@ -86,21 +86,24 @@ pub async fn wait_until_listening(address: SocketAddr) {
     eventually("a port to open", async || TcpStream::connect(address).await.is_ok()).await;
 }
 
-/// The process itself. It ends with the drill, which holds its standard input.
-pub async fn serve(Role::Backend { name, address, journal }: Role) -> ExitCode {
-    std::thread::spawn(|| {
-        let _ = io::copy(&mut io::stdin(), &mut io::sink());
-        std::process::exit(0);
-    });
-    let journal = Arc::new(File::options().append(true).open(journal).unwrap());
-    let service = service_fn(move |request| respond(request, name.clone(), journal.clone()));
-    let listener = TcpListener::bind(address).await.unwrap();
-    while let Ok((socket, _)) = listener.accept().await {
-        let _ = socket.set_nodelay(true);
-        let connection = Builder::new().serve_connection(TokioIo::new(socket), service.clone());
-        tokio::spawn(connection.with_upgrades());
+impl Role {
+    /// Runs the backend. It ends with its parent, which holds its standard input.
+    pub async fn serve(self) -> ExitCode {
+        let Self::Backend { name, address, journal } = self;
+        std::thread::spawn(|| {
+            let _ = io::copy(&mut io::stdin(), &mut io::sink());
+            std::process::exit(0);
+        });
+        let journal = Arc::new(File::options().append(true).open(journal).unwrap());
+        let service = service_fn(move |request| respond(request, name.clone(), journal.clone()));
+        let listener = TcpListener::bind(address).await.unwrap();
+        while let Ok((socket, _)) = listener.accept().await {
+            let _ = socket.set_nodelay(true);
+            let connection = Builder::new().serve_connection(TokioIo::new(socket), service.clone());
+            tokio::spawn(connection.with_upgrades());
+        }
+        ExitCode::FAILURE
     }
-    ExitCode::FAILURE
 }
 
 async fn respond(

@@ -11,7 +11,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::{Body, full, soon};
+use crate::{Body, full, soon};
 
 pub enum Connection {
     Http1(http1::SendRequest<Body>),

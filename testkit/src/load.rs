@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
-use crate::support::{Connection, eventually};
+use crate::{Connection, eventually};
 
 const MOST_REQUESTS_EACH: usize = 1_000_000;
 const LONGEST: Duration = Duration::from_secs(180);

@@ -1,8 +1,5 @@
 //! Ringway between a client and an upstream that a test moves one step at a time.
 
-use std::io;
-use std::sync::Arc;
-
 use bytes::Bytes;
 use http::request::Parts;
 use http::{Request, Response};
@@ -11,19 +8,15 @@ use hyper::body::{Frame, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::{ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion};
 use tempfile::TempDir;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
-use tokio_rustls::client::TlsStream;
-use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::pki::{Authority, Leaf};
-use super::wire::Duplex;
-use crate::support::*;
+use crate::tls::{Authority, Leaf, handshake, tls_client, tls_server};
+use crate::wire::Duplex;
+use crate::*;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Side {
@@ -156,13 +149,8 @@ impl Pending {
 }
 
 pub fn scripted_upstream(side: Side, leaf: &Leaf) -> (Backend, mpsc::UnboundedReceiver<Call>) {
-    let (chain, key) = (vec![leaf.certificate.der().clone()], leaf.key.serialize_der());
-    let builder = ServerConfig::builder_with_provider(default_provider().into());
-    let builder = builder.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
-    let mut tls = builder.with_single_cert(chain, key.try_into().unwrap()).unwrap();
-    tls.alpn_protocols = vec![alpn(side.http2)];
-    let (acceptor, (calls, received)) =
-        (TlsAcceptor::from(Arc::new(tls)), mpsc::unbounded_channel());
+    let acceptor = tls_server(leaf, side.http2);
+    let (calls, received) = mpsc::unbounded_channel();
     let backend = Backend::raw("a", move |socket| {
         let (acceptor, calls) = (acceptor.clone(), calls.clone());
         async move {
@@ -196,32 +184,6 @@ async fn serve(
     } else {
         http1::Builder::new().max_headers(2000).serve_connection(io, service).with_upgrades().await
     };
-}
-
-fn alpn(http2: bool) -> Vec<u8> {
-    if http2 { "h2" } else { "http/1.1" }.into()
-}
-
-pub fn tls_client(
-    authority: &Authority,
-    versions: &[&'static SupportedProtocolVersion],
-    http2: bool,
-) -> TlsConnector {
-    let mut roots = RootCertStore::empty();
-    roots.add(authority.0.der().clone()).unwrap();
-    let builder = ClientConfig::builder_with_provider(default_provider().into());
-    let builder = builder.with_protocol_versions(versions).unwrap();
-    let mut client = builder.with_root_certificates(roots).with_no_client_auth();
-    client.alpn_protocols = vec![alpn(http2)];
-    Arc::new(client).into()
-}
-
-pub async fn handshake(
-    client: &TlsConnector,
-    socket: TcpStream,
-    name: &'static str,
-) -> io::Result<TlsStream<TcpStream>> {
-    soon("the TLS handshake", client.connect(name.try_into().unwrap(), socket)).await
 }
 
 pub fn request(method: &str, headers: &[(&str, &str)], body: Body) -> Request<Body> {

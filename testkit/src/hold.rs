@@ -1,12 +1,14 @@
-//! What these tests share with those of the store. Most begin with the upstream `a` and add `b`.
+//! For tests of held keys. Most begin with the upstream `a` and add `b`.
+
+use std::process::Command;
+use std::sync::LazyLock;
 
 use http::Response;
 use http_body_util::BodyExt;
-use ringway::ring::{Placement, Ring};
 use serde_json::Value;
 
-use super::websocket::{self, WebSocket};
-use crate::support::{Backend, Ringway, config, full, get};
+use crate::websocket::{self, WebSocket};
+use crate::{Backend, Ringway, binary, config, full, get};
 
 pub const HOLD: &str = "on_move = \"hold\"";
 pub const CLOSE: &str = "on_move = \"close\"";
@@ -54,9 +56,24 @@ pub fn site_of(settings: &str, backends: &[Backend]) -> String {
 
 /// The keys that the ring of `a` and `b` gives to `owner`.
 pub fn keys_of(owner: &'static str) -> impl Iterator<Item = String> {
-    let ring = Ring::new(Placement::Ring, 160, [("a", 1), ("b", 1)]).unwrap();
-    let keys = (0..).map(|number| format!("room-{number}"));
-    keys.filter(move |key| ring.owner(key.as_bytes()) == Some(owner))
+    // `ringway locate` places them, so that this crate need not be rebuilt with the library.
+    static PLACES: LazyLock<Vec<Value>> = LazyLock::new(|| {
+        let file = tempfile::Builder::new().suffix(".toml").tempfile().unwrap();
+        let entries =
+            ["a", "b"].map(|name| format!("{{ name = '{name}', address = '127.0.0.1:1' }}"));
+        std::fs::write(&file, site("", &entries)).unwrap();
+        let mut command = Command::new(binary());
+        command.args(["locate", "--json", "--config"]).arg(file.path());
+        let output =
+            command.args((0..4000).map(|number| format!("room-{number}"))).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        serde_json::Deserializer::from_slice(&output.stdout)
+            .into_iter()
+            .map(Result::unwrap)
+            .collect()
+    });
+    let places = PLACES.iter().filter(move |place| place["upstream"] == owner);
+    places.map(|place| place["key"].as_str().unwrap().to_owned())
 }
 
 pub fn some_keys_of<const N: usize>(owner: &'static str) -> [String; N] {

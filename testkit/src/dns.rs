@@ -5,14 +5,14 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use hickory_resolver::proto::op::{Message, OpCode, ResponseCode};
-use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
+use hickory_proto::op::{Message, OpCode, ResponseCode};
+use hickory_proto::rr::{Name, RData, Record, RecordType};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::task::JoinSet;
 
-use super::{KEY, pods};
-use crate::support::{self, Port, eventually};
+use crate::keys::KEY;
+use crate::{Port, eventually, pods};
 
 pub struct Nameserver {
     pub address: SocketAddr,
@@ -54,7 +54,6 @@ pub struct Habits {
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-#[allow(dead_code, reason = "the drill uses a plain server")]
 pub enum Tcp {
     #[default]
     Answers,
@@ -94,7 +93,6 @@ impl Nameserver {
         self.zone.lock().unwrap().entries.insert(name.to_owned(), entry);
     }
 
-    #[allow(dead_code, reason = "the drill uses a plain server")]
     pub fn behave(&self, habits: Habits) {
         self.zone.lock().unwrap().habits = habits;
     }
@@ -118,7 +116,16 @@ pub fn config_asking(servers: &[SocketAddr], search_domains: &[&str], pool: &str
     let servers: Vec<String> = servers.iter().map(SocketAddr::to_string).collect();
     let server =
         format!("[server]\nnameservers = {servers:?}\nsearch_domains = {search_domains:?}");
-    support::config("", &format!("{KEY}\n{pool}")).replace("[server]", &server)
+    crate::config("", &format!("{KEY}\n{pool}")).replace("[server]", &server)
+}
+
+/// Starts a nameserver that knows no name, and returns the setting that uses it. This keeps the
+/// names in a configuration from reaching a real nameserver.
+pub async fn empty_nameserver() -> String {
+    let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let setting = format!("nameservers = [\"{}\"]", socket.local_addr().unwrap());
+    tokio::spawn(serve_udp(socket, Arc::default()));
+    setting
 }
 
 async fn serve_udp(socket: UdpSocket, zone: Arc<Mutex<Zone>>) {

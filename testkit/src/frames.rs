@@ -6,8 +6,8 @@ use h2::client::SendRequest;
 use h2::server::SendResponse;
 use http::Request;
 
-use super::wire::Duplex;
-use crate::support::*;
+use crate::wire::Duplex;
+use crate::*;
 
 pub const HTTP2: &str = "protocol = \"http2\"";
 /// Only Ringway's own budget for small frames is under test.

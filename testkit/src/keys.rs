@@ -1,15 +1,10 @@
-//! What these tests share with the drill.
-
-pub mod load;
-pub mod nameserver;
-pub mod pods;
-pub mod websocket;
+//! Where keys go, and how the ring changes.
 
 use std::net::SocketAddr;
 
-use crate::support::{Connection, Reply, Ringway, eventually};
+use crate::{Connection, Reply, Ringway, eventually};
 
-/// The pool setting that [`owners`] and [`load`] need.
+/// The pool setting that [`owners`] and [`load`](crate::load) need.
 pub const KEY: &str = "key = \"header:x-user\"";
 
 /// The upstream that answers each of `count` keys.
@@ -42,7 +37,7 @@ pub async fn wait_for_failure(ringway: &Ringway) {
     eventually("a failed look-up", async || failures().await > before).await;
 }
 
-/// `config`, from [`config`](crate::support::config), with its listener on `address`.
+/// `config`, from [`config`](crate::config), with its listener on `address`.
 pub fn listening_on(address: impl std::fmt::Display, config: &str) -> String {
     let listener = "[[listener]]\naddress = \"";
     config.replace(&format!("{listener}127.0.0.1:0"), &format!("{listener}{address}"))

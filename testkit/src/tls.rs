@@ -1,8 +1,17 @@
-//! Certificates made for one test.
+//! Certificates made for one test, and both ends of a TLS connection.
 
+use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::{ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion};
+use tokio::net::TcpStream;
+use tokio_rustls::client::TlsStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use crate::soon;
 
 pub struct Authority(pub CertifiedIssuer<'static, KeyPair>);
 
@@ -54,4 +63,41 @@ impl Leaf {
         std::fs::write(directory.join(format!("{stem}.key")), self.key.serialize_pem()).unwrap();
         format!("{{ cert = \"{stem}.pem\", key = \"{stem}.key\" }}")
     }
+}
+
+/// The server's side of TLS, with `leaf` as its certificate.
+pub fn tls_server(leaf: &Leaf, http2: bool) -> TlsAcceptor {
+    let chain = vec![leaf.certificate.der().clone()];
+    let key = leaf.key.serialize_der().try_into().unwrap();
+    let builder = ServerConfig::builder_with_provider(default_provider().into());
+    let builder = builder.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+    let mut server = builder.with_single_cert(chain, key).unwrap();
+    server.alpn_protocols = vec![alpn(http2)];
+    Arc::new(server).into()
+}
+
+fn alpn(http2: bool) -> Vec<u8> {
+    if http2 { "h2" } else { "http/1.1" }.into()
+}
+
+pub fn tls_client(
+    authority: &Authority,
+    versions: &[&'static SupportedProtocolVersion],
+    http2: bool,
+) -> TlsConnector {
+    let mut roots = RootCertStore::empty();
+    roots.add(authority.0.der().clone()).unwrap();
+    let builder = ClientConfig::builder_with_provider(default_provider().into());
+    let builder = builder.with_protocol_versions(versions).unwrap();
+    let mut client = builder.with_root_certificates(roots).with_no_client_auth();
+    client.alpn_protocols = vec![alpn(http2)];
+    Arc::new(client).into()
+}
+
+pub async fn handshake(
+    client: &TlsConnector,
+    socket: TcpStream,
+    name: &'static str,
+) -> io::Result<TlsStream<TcpStream>> {
+    soon("the TLS handshake", client.connect(name.try_into().unwrap(), socket)).await
 }

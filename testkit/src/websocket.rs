@@ -13,7 +13,7 @@ use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use tokio_tungstenite::tungstenite::protocol::Role;
 use tokio_tungstenite::{WebSocketStream, client_async};
 
-use crate::support::{Body, Connection, full, soon};
+use crate::{Body, Connection, full, soon};
 
 pub const PATH: &str = "/socket";
 

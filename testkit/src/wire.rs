@@ -6,7 +6,7 @@ use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::support::*;
+use crate::*;
 
 pub const GET: &str = "GET / HTTP/1.1\r\nHost: x\r\n\r\n";
 pub const LAST_GET: &str = "GET /last HTTP/1.1\r\nHost: x\r\nConnection: close\r\n\r\n";

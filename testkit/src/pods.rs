@@ -10,7 +10,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
-use crate::support::{Port, full};
+use crate::{Port, full};
 
 /// Each answers with its own IP address.
 pub struct Pods {

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Output, Stdio};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
@@ -11,10 +11,18 @@ use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};
 
-use super::{Connection, Metrics, Reply, eventually, get, soon};
+use crate::{Connection, Metrics, Reply, eventually, get, soon};
 
+/// Cargo names the binary in the environment. A test program that is run by hand finds it one
+/// directory above its own.
 pub fn binary() -> &'static str {
-    env!("CARGO_BIN_EXE_ringway")
+    static PATH: LazyLock<String> = LazyLock::new(|| {
+        std::env::var("CARGO_BIN_EXE_ringway").unwrap_or_else(|_| {
+            let program = std::env::current_exe().unwrap();
+            program.parent().unwrap().with_file_name("ringway").to_str().unwrap().to_owned()
+        })
+    });
+    &PATH
 }
 
 /// Runs a command to its end in `directory`.
