@@ -6,6 +6,7 @@ pub mod ring;
 mod runtime;
 
 mod net;
+mod tls;
 
 mod protocol;
 

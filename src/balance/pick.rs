@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::atomic::{Ordering, fence};
 
 use super::least_load;
-use crate::config::{MaxLoad, MissingKey};
+use crate::config::{Keyless, MaxLoad, MissingKey};
 use crate::counters::Diversion;
 use crate::upstream::LocalUpstream;
 use crate::worker::{PoolCounters, PoolView};
@@ -109,7 +109,7 @@ impl<'a> Picker<'a> {
 
     fn goes_by_load(&self) -> bool {
         self.destination.key_hash.is_none()
-            && self.pool.config().missing_key == MissingKey::LeastLoad
+            && self.pool.config().missing_key == MissingKey::Keyless(Keyless::LeastLoad)
     }
 
     fn least_loaded(&self) -> Option<InFlight> {

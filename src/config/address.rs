@@ -4,6 +4,8 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
+use ipnet::{IpNet, Ipv4Net};
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Address {
     Ip(SocketAddr),
@@ -12,7 +14,7 @@ pub enum Address {
 }
 
 impl Address {
-    /// The `Host` of a request that has none.
+    /// The `Host` to send to this upstream when the client has sent none.
     pub fn authority(&self) -> http::HeaderValue {
         let text = (!matches!(self, Self::Unix(_))).then(|| self.to_string());
         text.and_then(|it| it.parse().ok()).unwrap_or(http::HeaderValue::from_static("localhost"))
@@ -21,7 +23,7 @@ impl Address {
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct HostPort {
-    /// In lower case.
+    /// The name is in lower case.
     pub host: String,
     pub port: u16,
 }
@@ -36,20 +38,26 @@ impl fmt::Display for Address {
     }
 }
 
-/// An upstream's address, and that address as written, less the parts of a URL.
-pub fn upstream(text: &str, tls: bool, directory: &Path) -> Result<(Address, String), String> {
+pub struct Written {
+    pub address: Address,
+    /// The address as it was written, without a URL's scheme and slash. It is an upstream's default name.
+    pub text: String,
+}
+
+pub fn upstream(text: &str, tls: bool, directory: &Path) -> Result<Written, String> {
     if let Some(path) = strip_prefix_any_case(text, "unix:").map(str::trim) {
         let full = directory.join(path);
         if path.is_empty() || std::os::unix::net::SocketAddr::from_pathname(&full).is_err() {
             return Err(format!("{text:?} needs a socket path of 1 to 107 bytes"));
         }
-        return Ok((Address::Unix(full), format!("unix:{path}")));
+        return Ok(Written { address: Address::Unix(full), text: format!("unix:{path}") });
     }
     let written = without_url_parts(text, tls, "the pool's `tls`")?;
-    match network(&written)? {
-        Address::Ip(address) if address.port() != 0 => Ok((Address::Ip(address), written)),
-        Address::Host(name) if name.port != 0 => Ok((Address::Host(name), written)),
-        _ => Err(format!("{text:?} has port 0; use the port that the upstream listens on")),
+    let no_port = || format!("{text:?} has port 0; use the port that the upstream listens on");
+    match host_and_port(&written)? {
+        Address::Ip(address) if address.port() == 0 => Err(no_port()),
+        Address::Host(name) if name.port == 0 => Err(no_port()),
+        address => Ok(Written { address, text: written }),
     }
 }
 
@@ -60,7 +68,7 @@ pub fn listening(text: &str, tls: bool) -> Result<SocketAddr, String> {
              or \"0.0.0.0:{port}\" for every interface"
         ));
     }
-    match network(&without_url_parts(text, tls, "a listener's `certificates`")?)? {
+    match host_and_port(&without_url_parts(text, tls, "a listener's `certificates`")?)? {
         Address::Ip(address) => Ok(address),
         Address::Host(HostPort { host, port }) if host == "localhost" => {
             Ok((Ipv4Addr::LOCALHOST, port).into())
@@ -69,7 +77,7 @@ pub fn listening(text: &str, tls: bool) -> Result<SocketAddr, String> {
     }
 }
 
-/// Whether two sockets could not both listen. `[::]` takes IPv4 too.
+/// Whether listening on both addresses would conflict. `[::]` also accepts IPv4 connections.
 pub fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
     let covers =
         |wide: IpAddr, other: IpAddr| wide.is_unspecified() && (wide.is_ipv6() || other.is_ipv4());
@@ -84,7 +92,7 @@ pub fn nameserver(text: &str) -> Result<SocketAddr, String> {
         .map_err(|_| format!("{text:?} is not an IP address; write it like \"127.0.0.1:53\""))
 }
 
-/// A DNS name, in lower case.
+/// Validates a DNS name, and returns it in lower case.
 pub fn dns_name(text: &str) -> Result<String, String> {
     let valid_label = |label: &str| {
         (1..=63).contains(&label.len())
@@ -99,7 +107,7 @@ pub fn dns_name(text: &str) -> Result<String, String> {
     Ok(text.to_ascii_lowercase())
 }
 
-fn network(text: &str) -> Result<Address, String> {
+fn host_and_port(text: &str) -> Result<Address, String> {
     if let Ok(address) = text.parse() {
         return Ok(Address::Ip(address));
     }
@@ -145,4 +153,16 @@ fn without_url_parts(text: &str, tls: bool, tls_setting: &str) -> Result<String,
 fn strip_prefix_any_case<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
     let (start, rest) = text.split_at_checked(prefix.len())?;
     start.eq_ignore_ascii_case(prefix).then_some(rest)
+}
+
+pub fn network(text: &str) -> Result<IpNet, String> {
+    let network: IpNet =
+        text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| {
+            format!("{text:?} is not a network; write it like \"192.0.2.0/24\" or \"::1\"")
+        })?;
+    // A client's IPv4-mapped address is compared as IPv4, so such a network is converted too.
+    match (network.addr().to_canonical(), network.prefix_len().checked_sub(96)) {
+        (IpAddr::V4(ip), Some(length)) => Ok(Ipv4Net::new_assert(ip, length).into()),
+        _ => Ok(network),
+    }
 }

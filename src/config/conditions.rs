@@ -1,23 +1,29 @@
-//! What a route asks of a request, beside its host and path.
+//! The conditions that a route puts on a request, apart from its host and path.
 
 use http::{HeaderName, Method};
 
 use super::key::header_name;
-use super::route::Names;
-use super::value::{Table, Value};
+use super::names::Names;
+use super::value::{Section, Value};
 
-/// An empty list asks nothing. Each is sorted, so that equal conditions compare equal.
+/// An empty list matches every request. The lists are sorted, so that the same conditions compare
+/// equal in whatever order they were written.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Conditions {
     pub listeners: Vec<String>,
-    /// In upper case.
+    /// The methods are in upper case.
     pub methods: Vec<Method>,
-    pub query: Vec<(String, Wanted)>,
-    pub headers: Vec<(HeaderName, Wanted)>,
+    pub query: Vec<FieldMatch<String>>,
+    pub headers: Vec<FieldMatch<HeaderName>>,
 }
 
-/// A value, or `None` for any.
-pub type Wanted = Option<String>;
+/// A query parameter or a header that a request has to have.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct FieldMatch<Name> {
+    pub name: Name,
+    /// `None` accepts any value.
+    pub value: Option<String>,
+}
 
 impl Conditions {
     pub fn count(&self) -> usize {
@@ -25,26 +31,26 @@ impl Conditions {
         lists + self.query.len() + self.headers.len()
     }
 
-    pub(super) fn read(route: &Table, listeners: &Names) -> Option<Self> {
+    pub(super) fn read(route: &Section, listeners: &Names) -> Option<Self> {
         let parameter = |name: &str| match name {
             "" => Err("a parameter needs a name".to_owned()),
             name => Ok(name.to_owned()),
         };
-        let listeners = one_of(route.get("listeners"), |name| listeners.read(name));
-        let methods = one_of(route.get("methods"), |method| method.parse(parse_method));
-        let query = pairs(route.get("query"), parameter);
-        let headers = pairs(route.get("headers"), header_name);
+        let listeners = any_of(route.get("listeners"), |name| listeners.read(name));
+        let methods = any_of(route.get("methods"), |method| method.parse(parse_method));
+        let query = fields(route.get("query"), parameter);
+        let headers = fields(route.get("headers"), header_name);
         let mut all =
             Self { listeners: listeners?, methods: methods?, query: query?, headers: headers? };
         all.listeners.sort();
         all.methods.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         all.query.sort();
-        all.headers.sort_by(|a, b| a.0.as_str().cmp(b.0.as_str()));
+        all.headers.sort_by(|a, b| a.name.as_str().cmp(b.name.as_str()));
         Some(all)
     }
 }
 
-fn one_of<'a, T>(
+fn any_of<'a, T>(
     list: Option<Value<'a>>,
     read: impl FnMut(Value<'a>) -> Option<T>,
 ) -> Option<Vec<T>> {
@@ -55,17 +61,17 @@ fn one_of<'a, T>(
     }
 }
 
-fn pairs<T>(
+fn fields<T>(
     table: Option<Value>,
     parse_name: impl Fn(&str) -> Result<T, String>,
-) -> Option<Vec<(T, Wanted)>> {
-    let pair = |value: Value| {
+) -> Option<Vec<FieldMatch<T>>> {
+    let field = |value: Value| {
         let name = value.accept(parse_name(value.decoded(value.name)?));
         let wanted = Some(value.word()?).filter(|&text| text != "*");
-        Some((name?, wanted.map(str::to_owned)))
+        Some(FieldMatch { name: name?, value: wanted.map(str::to_owned) })
     };
-    let pairs: Vec<_> = table.into_iter().flat_map(Value::named).map(pair).collect();
-    pairs.into_iter().collect()
+    let fields: Vec<_> = table.into_iter().flat_map(Value::named).map(field).collect();
+    fields.into_iter().collect()
 }
 
 fn parse_method(text: &str) -> Result<Method, String> {

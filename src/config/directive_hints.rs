@@ -1,6 +1,6 @@
 //! Ringway's settings for the directives of nginx and HAProxy that people try as keys.
 
-/// Directives with hyphens as underscores, and what to write for them.
+/// Each entry has directives, written with underscores for hyphens, and Ringway's equivalent.
 const SETTINGS: &[(&[&str], &str)] = &[
     (&["listen", "bind", "frontend"], "[[listener]] with `address`"),
     (&["upstream", "backend"], "[pool.NAME] with `upstreams`"),
@@ -47,7 +47,7 @@ const SETTINGS: &[(&[&str], &str)] = &[
     (&["proxy_http_version", "proto"], "a pool's `protocol`"),
 ];
 
-/// The mend for an unknown key that is another proxy's directive.
+/// Returns a hint for an unknown key that is another proxy's directive.
 pub(super) fn translate(key: &str) -> Option<String> {
     let word = key.to_ascii_lowercase().replace(['-', ' '], "_");
     let word = word.strip_prefix("option_").unwrap_or(&word);

@@ -9,21 +9,27 @@ use toml::de::{DeTable, DeValue};
 
 use super::problem::{Excerpt, Problem};
 
-/// Each problem costs a pass over the file, and nobody reads more.
+/// Locating a problem costs a pass over the file, so only this many are reported.
 const MAX_PROBLEMS: usize = 50;
 const EXCERPT_CONTEXT: usize = 60;
 
 pub struct Document {
     pub path: PathBuf,
     text: String,
-    /// Some bytes were not valid and became U+FFFD, which only comments may hold.
+    /// Whether invalid bytes were replaced by U+FFFD. That is tolerated only in comments.
     pub lossy: bool,
-    /// Counts the errors past `MAX_PROBLEMS` too.
+    /// This also counts the errors beyond `MAX_PROBLEMS`, which are not kept.
     pub error_count: Cell<usize>,
     pub errors: RefCell<Vec<Problem>>,
     pub warnings: RefCell<Vec<Problem>>,
-    /// An offset and the line ends before it, so that places asked for in order cost one pass.
-    counted: Cell<(usize, usize)>,
+    /// Where the last count of lines ended. The next one continues from there if it can.
+    counted: Cell<LineCount>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct LineCount {
+    offset: usize,
+    line_ends: usize,
 }
 
 impl Document {
@@ -39,7 +45,7 @@ impl Document {
         Self { path, text, lossy, error_count, errors, warnings, counted }
     }
 
-    /// The top-level table, or `None` once the syntax errors are noted.
+    /// Returns the top-level table, or records the syntax errors and returns `None`.
     pub fn parse(&self) -> Option<Spanned<DeValue<'_>>> {
         if self.text.starts_with('\0') {
             self.error(0..0, "this is not UTF-8 or UTF-16 text; save it as UTF-8");
@@ -71,8 +77,8 @@ impl Document {
         self.note(&self.warnings, span, message.into());
     }
 
-    /// `file:line`, for a message that names a second place. Once errors are no longer noted it
-    /// does not count lines either.
+    /// Returns `file:line`, for a message that refers to a second place. Beyond `MAX_PROBLEMS` the
+    /// message is dropped anyway, so the line is not counted.
     pub fn place(&self, offset: usize) -> String {
         match self.error_count.get() < MAX_PROBLEMS {
             true => format!("{}:{}", self.path.display(), self.line_number(offset)),
@@ -94,7 +100,7 @@ impl Document {
         let end = self.text.floor_char_boundary(span.end.clamp(start, line.end));
         let column = self.text[line.start..start].chars().count();
         let indent = column.min(EXCERPT_CONTEXT);
-        let line = super::store::hide_credentials(&self.text[line]);
+        let line = hide_credentials(&self.text[line]);
         let shown = line.chars().skip(column - indent).take(indent + EXCERPT_CONTEXT);
         Excerpt {
             line: self.line_number(start),
@@ -106,11 +112,12 @@ impl Document {
     }
 
     pub fn line_number(&self, offset: usize) -> usize {
-        let (from, before) = Some(self.counted.get()).filter(|it| it.0 <= offset).unwrap_or((0, 0));
-        let between = self.text.as_bytes().get(from..offset.min(self.text.len()));
-        let ends = before + memchr::memchr_iter(b'\n', between.unwrap_or_default()).count();
-        self.counted.set((offset, ends));
-        ends + 1
+        let from = Some(self.counted.get()).filter(|it| it.offset <= offset).unwrap_or_default();
+        let between = self.text.as_bytes().get(from.offset..offset.min(self.text.len()));
+        let line_ends =
+            from.line_ends + memchr::memchr_iter(b'\n', between.unwrap_or_default()).count();
+        self.counted.set(LineCount { offset, line_ends });
+        line_ends + 1
     }
 
     fn line_around(&self, offset: usize) -> Range<usize> {
@@ -140,7 +147,7 @@ fn with_plain_spaces(text: &str) -> String {
     text.chars().map(plain).collect()
 }
 
-/// The parser's message, or a better one for the usual slips.
+/// Returns the parser's message, or a more helpful one for a common mistake.
 fn explain_syntax(message: &str, line: &str) -> String {
     let code = line.split('#').next().unwrap_or(line);
     if code.contains(['“', '”', '„', '‘', '’']) {
@@ -162,4 +169,23 @@ fn is_bare_text(value: &str) -> bool {
     value.starts_with(char::is_alphanumeric)
         && value.parse::<f64>().is_err()
         && value.parse::<bool>().is_err()
+}
+
+/// Replaces whatever may be a password with stars, so that an error message does not show it.
+fn hide_credentials(line: &str) -> String {
+    let after = |text: &str| line.find(text).map(|at| at + text.len());
+    let is_store = line.contains("store") || line.contains("url");
+    let start = after("://").or_else(|| after("=").filter(|_| is_store));
+    let credentials = start.and_then(|start| Some(start..start + line[start..].rfind('@')?));
+    // A password may also be in a URL that lacks its `@`, or follow `password =`.
+    let named = line.match_indices("password").find_map(|(at, word)| {
+        let value = line[at + word.len()..].trim_start().strip_prefix('=')?;
+        Some(line.len() - value.len())
+    });
+    let open_ended = after("://:").filter(|_| credentials.is_none()).or(named);
+    let is_secret = |at: usize| {
+        credentials.as_ref().is_some_and(|secret| secret.contains(&at))
+            || open_ended.is_some_and(|start| at >= start)
+    };
+    line.char_indices().map(|(at, c)| if is_secret(at) { '*' } else { c }).collect()
 }

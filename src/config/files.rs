@@ -9,7 +9,7 @@ use super::problem::{Problem, Problems};
 
 const MAX_BYTES: u64 = 16 << 20;
 
-/// The file itself, or a directory's `*.toml` in name order.
+/// Lists `path` itself if it is a file, and otherwise its `*.toml` files in name order.
 pub fn list(path: &Path) -> io::Result<Vec<PathBuf>> {
     if !fs::metadata(path)?.is_dir() {
         return Ok(vec![path.to_owned()]);
@@ -33,13 +33,14 @@ pub(super) fn read(path: &Path) -> Result<Vec<Document>, Problems> {
     let unreadable = |path, error| Problem::in_file(path, format!("cannot read it: {error}"));
     let files = list(path).map_err(|error| unreadable(path, error))?;
     if files.is_empty() {
-        let mend = "this directory has no *.toml file; add one, or name another directory";
-        return Err(Problem::in_file(path, mend).into());
+        let hint = "this directory has no *.toml file; add one, or name another directory";
+        return Err(Problem::in_file(path, hint).into());
     }
-    let (mut documents, mut problems) = (Vec::new(), Vec::new());
+    let mut documents = Vec::new();
+    let mut problems = Vec::new();
     let mut budget = MAX_BYTES;
     for file in &files {
-        // A pipe that is named outright is wanted, as in `plan conf <(…)`.
+        // A path that the user names directly may be a pipe, as in `ringway plan conf <(…)`.
         let bytes =
             if file == path { read_at_most(file, budget) } else { read_regular(file, budget) };
         match bytes {

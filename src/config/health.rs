@@ -1,11 +1,11 @@
-//! `[pool.NAME.health]`, and the answers that count against an upstream.
+//! `[pool.NAME.health]`, and the values of `retry_on` and `eject_on`.
 
 use std::time::Duration;
 
 use http::uri::{Authority, PathAndQuery};
 use http::{Method, StatusCode};
 
-use super::value::{Table, Value};
+use super::value::{Section, Value};
 
 const KEYS: &[&str] =
     &["path", "grpc", "port", "host", "method", "expect", "interval", "timeout", "fall", "rise"];
@@ -13,7 +13,7 @@ const KEYS: &[&str] =
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct HealthCheck {
     pub probe: Probe,
-    /// `None` for the upstream's own.
+    /// `None` means the port that the upstream serves on.
     pub port: Option<u16>,
     pub host: Option<Authority>,
     pub interval: Duration,
@@ -36,21 +36,22 @@ pub enum Probe {
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Expect {
-    /// Empty for any 2xx or 3xx.
+    /// An empty list accepts any 2xx or 3xx.
     pub statuses: Vec<StatusCode>,
     pub body: Option<String>,
 }
 
 /// The value of `retry_on` or `eject_on`.
 #[derive(Debug, Default)]
-pub struct Faults {
+pub struct ErrorSet {
     pub timeout: bool,
     pub statuses: Vec<StatusCode>,
 }
 
 impl Default for HealthCheck {
     fn default() -> Self {
-        let (interval, timeout) = (Duration::from_secs(2), Duration::from_secs(1));
+        let interval = Duration::from_secs(2);
+        let timeout = Duration::from_secs(1);
         Self { probe: Probe::Connect, port: None, host: None, interval, timeout, fall: 2, rise: 2 }
     }
 }
@@ -58,14 +59,15 @@ impl Default for HealthCheck {
 impl HealthCheck {
     pub(super) fn read(value: Value) -> Option<Self> {
         if value.raw().is_str() {
-            let (method, path) = (Method::GET, value.parse(parse_path)?);
-            let probe = Probe::Request { method, path, expect: Expect::default() };
+            let path = value.parse(parse_path)?;
+            let probe = Probe::Request { method: Method::GET, path, expect: Expect::default() };
             return Some(Self { probe, ..Self::default() });
         }
-        let (default, table) = (Self::default(), value.table(KEYS)?);
+        let default = Self::default();
+        let table = value.table(KEYS)?;
         let host = |text: &str| {
-            let mend = |_| format!("{text:?} is not a host; write it like \"app.internal\"");
-            text.parse().map_err(mend)
+            let hint = |_| format!("{text:?} is not a host; write it like \"app.internal\"");
+            text.parse().map_err(hint)
         };
         Some(Self {
             probe: read_probe(&table).unwrap_or(Probe::Connect),
@@ -84,7 +86,7 @@ fn parse_path(text: &str) -> Result<PathAndQuery, String> {
     path.ok_or_else(|| format!("{text:?} is not a path; write it like \"/healthz\""))
 }
 
-fn read_probe(table: &Table) -> Option<Probe> {
+fn read_probe(table: &Section) -> Option<Probe> {
     let Some(path) = table.get("path") else {
         for needless in ["method", "expect"].into_iter().filter_map(|name| table.get(name)) {
             needless.error("this is for a check with a `path`; add one, or delete this");
@@ -120,25 +122,25 @@ fn read_probe(table: &Table) -> Option<Probe> {
     Some(Probe::Request { method, path: path?, expect })
 }
 
-impl Faults {
+impl ErrorSet {
     pub fn is_empty(&self) -> bool {
         !self.timeout && self.statuses.is_empty()
     }
 
     pub(super) fn read(value: Value) -> Option<Self> {
-        let mut faults = Self::default();
+        let mut errors = Self::default();
         value.list(|item| {
             match item.raw().as_str().map(str::trim) {
-                Some(word) if word.eq_ignore_ascii_case("timeout") => faults.timeout = true,
+                Some(word) if word.eq_ignore_ascii_case("timeout") => errors.timeout = true,
                 Some(word) if word.parse::<u16>().is_err() => {
                     return item
                         .refuse(format!("{word:?} is not \"timeout\" or a status, such as 503"));
                 }
-                _ => faults.statuses.push(read_status(item, 400)?),
+                _ => errors.statuses.push(read_status(item, 400)?),
             }
             Some(())
         })?;
-        Some(faults)
+        Some(errors)
     }
 }
 

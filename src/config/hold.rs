@@ -7,9 +7,9 @@ use http::HeaderName;
 use serde_json_path::JsonPath;
 
 use super::key::{self, KeySpec};
-use super::value::{Table, Value};
+use super::value::{Section, Value};
 
-/// Keys that a server makes up, as they print, with the `learn` that each needs.
+/// Well-known keys whose values a server generates, each with the `learn` setting that it needs.
 const MADE_BY_SERVERS: [(&str, &str); 6] = [
     ("header:mcp-session-id", "header:Mcp-Session-Id"),
     ("query:sid", "json:$.sid"),
@@ -51,13 +51,13 @@ pub enum Learn {
 }
 
 impl Holding {
-    pub(super) fn read(table: &Table, key: &KeySpec) -> Self {
+    pub(super) fn read(table: &Section, key: &KeySpec) -> Self {
         let learn = table.or("learn", Vec::new(), |value| value.list(|it| it.parse(parse_learn)));
-        let choices = [OnMove::Follow, OnMove::Close, OnMove::Hold].map(|it| (it.name(), it));
+        let choices = [OnMove::Follow, OnMove::Close, OnMove::Hold];
         let implied = if learn.is_empty() { OnMove::Follow } else { OnMove::Hold };
         let count = |value: Value| value.integer(1..=1_000_000_000);
         let holding = Self {
-            on_move: table.or("on_move", implied, |value| value.choice(&choices)),
+            on_move: table.or("on_move", implied, |value| value.one_of(&choices, OnMove::name)),
             hold_for: table.or("hold_for", Duration::from_secs(600), Value::timeout),
             max_keys: table.or("max_held_keys", 1_000_000, count) as usize,
             learn: learn.into(),
@@ -66,7 +66,7 @@ impl Holding {
         holding
     }
 
-    fn check_against(&self, table: &Table, key: &KeySpec) {
+    fn check_against(&self, table: &Section, key: &KeySpec) {
         let warn =
             |name, message: &str| table.get(name).into_iter().for_each(|it| it.warn(message));
         if self.on_move != OnMove::Hold {

@@ -12,13 +12,14 @@ use super::value::Value;
 pub(super) const KINDS: [&str; 8] =
     ["client_ip", "header", "cookie", "query", "path", "uri", "host", "json"];
 
-/// Sources in order of preference. A pool without a key has none.
+/// The sources of a key, of which the first that a request has is used. A pool without a key has
+/// none.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct KeySpec(pub Vec<KeySource>);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct KeySource {
-    /// One or more, to be joined.
+    /// The bytes of these parts are concatenated. There is at least one.
     pub parts: Vec<KeyPart>,
     /// Picks the key out of the joined parts.
     pub regex: Option<Pattern>,
@@ -31,7 +32,7 @@ pub enum KeyPart {
     Cookie(String),
     Query(String),
     Path,
-    /// Counted from 1.
+    /// A segment of the path, counted from 1.
     Segment(usize),
     Uri,
     Host,
@@ -45,7 +46,7 @@ pub struct BodyPath {
     written: String,
 }
 
-/// Another spelling of the same path gives the same keys.
+/// Two ways of writing the same path select the same keys, and so are equal.
 impl PartialEq for BodyPath {
     fn eq(&self, other: &Self) -> bool {
         self.path == other.path
@@ -67,7 +68,8 @@ impl From<KeyPart> for KeySource {
 }
 
 impl KeySpec {
-    /// Whether requests get other keys. A change behind the first source spares all that have it.
+    /// Whether changing to `next` gives most requests another key. A change in a later source
+    /// affects only the requests that lack the first.
     pub fn is_reshuffled_by(&self, next: &Self) -> bool {
         self.0.first() != next.0.first()
     }
@@ -112,7 +114,7 @@ fn parse_source(mut text: &str) -> Result<Vec<KeyPart>, String> {
     }
 }
 
-/// At the first `+`, but for those in a JSON path's brackets.
+/// Finds the `+` that ends the first part. A `+` inside a JSON path's brackets does not count.
 fn end_of_part(text: &str) -> usize {
     let is_json = text.split(':').next().is_some_and(|it| it.trim().eq_ignore_ascii_case("json"));
     let (mut depth, mut quote, mut is_escaped) = (0, None, false);
@@ -159,14 +161,14 @@ pub(super) fn parse_part(text: &str) -> Result<KeyPart, String> {
         }
         _ => {
             let text = text.trim();
-            let mend = meant_source(text).map(|meant| format!("write \"{meant}\""));
-            let mend = mend.unwrap_or_else(|| suggest(&kind, KINDS.into_iter()));
-            Err(format!("{text:?} is not a key source; {mend}"))
+            let hint = meant_source(text).map(|meant| format!("write \"{meant}\""));
+            let hint = hint.unwrap_or_else(|| suggest(&kind, KINDS.into_iter()));
+            Err(format!("{text:?} is not a key source; {hint}"))
         }
     }
 }
 
-/// The source for a header's bare name, a bare JSON path, or a variable of nginx's.
+/// Guesses the source that was meant by a bare header name, a bare JSON path or an nginx variable.
 pub(super) fn meant_source(text: &str) -> Option<String> {
     let Some(variable) = text.strip_prefix('$') else {
         let is_usual = ["authorization", "origin", "referer"].contains(&&*text.to_lowercase());
@@ -187,7 +189,7 @@ pub(super) fn meant_source(text: &str) -> Option<String> {
 }
 
 fn body_path(text: &str) -> Result<BodyPath, String> {
-    // The parser recurses, and tries each bracket's contents more than once.
+    // The parser backtracks, so its time grows exponentially with nested filters.
     if text.matches(['(', '?']).count() > 8 {
         return Err("this JSON path has over 8 filters and parentheses; use a simpler one".into());
     }
@@ -273,7 +275,7 @@ mod tests {
                     let printed = KeySource { parts: parts.clone(), regex: None }.to_string();
                     prop_assert_eq!(parse_source(&printed), Ok(parts));
                 }
-                Err(message) => prop_assert!(message.contains(';'), "no mend in {message}"),
+                Err(message) => prop_assert!(message.contains(';'), "no hint in {message}"),
             }
         }
     }

@@ -3,13 +3,13 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use ipnet::{IpNet, Ipv4Net};
+use ipnet::IpNet;
 
+use super::names::Names;
 use super::redirect::Redirect;
-use super::route::Names;
-use super::tls::ServerTls;
 use super::value::Value;
-use super::{address, upstreams};
+use super::{address, tls, upstreams};
+use crate::tls::ServerTls;
 
 const KEYS: &[&str] = &[
     "address",
@@ -31,11 +31,11 @@ const KEYS: &[&str] = &[
 
 pub struct Listener {
     pub address: SocketAddr,
-    /// For requests that match no route.
+    /// The pool for requests that match no route.
     pub pool: Option<String>,
-    /// By which routes refer to it.
+    /// The name by which routes refer to this listener.
     pub name: Option<String>,
-    /// For every request, but for those of routes that name this listener.
+    /// This redirects every request that no route naming this listener matches.
     pub redirect: Option<Redirect>,
     pub trusted_proxies: Vec<IpNet>,
     pub proxy_protocol: bool,
@@ -44,7 +44,7 @@ pub struct Listener {
     pub max_header_size: usize,
     pub header_timeout: Duration,
     pub idle_timeout: Duration,
-    /// Of an HTTP/2 connection.
+    /// The most concurrent streams on one HTTP/2 connection.
     pub max_streams: u32,
     pub keep_header_case: bool,
     pub half_close: bool,
@@ -68,7 +68,7 @@ pub(super) fn read(value: Value, pools: &Names, has_routes: bool) -> Option<List
         (None, None) => pools.default_for(value, has_routes),
         (None, Some(_)) => None,
     };
-    let trusted_proxies = table.or("trusted_proxies", Vec::new(), read_networks);
+    let trusted_proxies = table.or("trusted_proxies", Vec::new(), Value::networks);
     let proxy_protocol = table.or("proxy_protocol", false, Value::boolean);
     if proxy_protocol && trusted_proxies.is_empty() {
         value.warn("no PROXY header is believed until `trusted_proxies` lists its sender");
@@ -85,7 +85,7 @@ pub(super) fn read(value: Value, pools: &Names, has_routes: bool) -> Option<List
         redirect: table.optional("redirect", |value| Redirect::read(value, 0)),
         trusted_proxies,
         proxy_protocol,
-        tls: certificates.and_then(|value| ServerTls::read(value, client_ca)),
+        tls: certificates.and_then(|value| tls::read_server(value, client_ca)),
         max_connections: table.or("max_connections", 100_000, count) as usize,
         max_header_size: table.or("max_header_size", 64 << 10, header_size) as usize,
         header_timeout: table.or("header_timeout", Duration::from_secs(10), Value::timeout),
@@ -95,20 +95,4 @@ pub(super) fn read(value: Value, pools: &Names, has_routes: bool) -> Option<List
         half_close: table.or("half_close", false, Value::boolean),
         address: address?,
     })
-}
-
-pub(super) fn read_networks(value: Value) -> Option<Vec<IpNet>> {
-    value.list(|item| item.parse(parse_network))
-}
-
-fn parse_network(text: &str) -> Result<IpNet, String> {
-    let network: IpNet =
-        text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| {
-            format!("{text:?} is not a network; write it like \"192.0.2.0/24\" or \"::1\"")
-        })?;
-    // Peers are compared as IPv4 where they are IPv4-mapped.
-    match (network.addr().to_canonical(), network.prefix_len().checked_sub(96)) {
-        (IpAddr::V4(ip), Some(length)) => Ok(Ipv4Net::new_assert(ip, length).into()),
-        _ => Ok(network),
-    }
 }

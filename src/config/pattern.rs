@@ -7,7 +7,7 @@ use regex::bytes::{Regex, RegexBuilder};
 
 use super::value::Value;
 
-/// Of a compiled pattern, and of the cache that each worker keeps for it.
+/// The size limit of a compiled pattern, and of the cache that each worker keeps for it.
 const MAX_BYTES: usize = 256 << 10;
 
 #[derive(Debug, Clone)]
@@ -21,7 +21,8 @@ impl Pattern {
 
     pub fn parse(text: &str) -> Result<Self, String> {
         let mut builder = RegexBuilder::new(text);
-        // A decoded path may have a line end, which must not get it past `.*`.
+        // A decoded path may contain a line feed. If `.` did not match it, the path could evade a
+        // guard.
         builder.unicode(false).dot_matches_new_line(true);
         let built = builder.size_limit(MAX_BYTES).dfa_size_limit(MAX_BYTES).build();
         built.map(Self).map_err(|error| match error {

@@ -5,13 +5,14 @@ use std::time::Duration;
 use http::{HeaderName, header};
 
 use super::address;
-use super::health::{Faults, HealthCheck};
+use super::balance::{Balance, Keyless, MissingKey};
+use super::health::{ErrorSet, HealthCheck};
 use super::hold::{Holding, Learn, OnMove};
 use super::key::{self, KeyPart, KeySpec};
 use super::rules::HeaderRules;
 use super::tls::UpstreamTls;
-use super::upstreams::{self, Entry};
-use super::value::{Table, Value};
+use super::upstreams::{self, Entry, Protocol};
+use super::value::{Section, Value};
 use crate::ring::Placement;
 
 const KEYS: &[&str] = &[
@@ -50,7 +51,7 @@ const PROTOCOLS: &[(&str, Protocol)] = &[("http1", Protocol::Http1), ("http2", P
 pub struct Pool {
     pub name: String,
     pub key: KeySpec,
-    /// Follows `balance`, unless that is `Hash`.
+    /// In a pool that does not hash, this repeats `balance`.
     pub missing_key: MissingKey,
     pub balance: Balance,
     pub holding: Holding,
@@ -60,8 +61,8 @@ pub struct Pool {
     pub slow_start: Option<Duration>,
     pub protocol: Protocol,
     pub attempts: u32,
-    pub retry_on: Faults,
-    pub eject_on: Faults,
+    pub retry_on: ErrorSet,
+    pub eject_on: ErrorSet,
     pub connect_timeout: Duration,
     pub response_timeout: Duration,
     pub stream_idle_timeout: Duration,
@@ -74,53 +75,6 @@ pub struct Pool {
     pub pin: Option<Pin>,
     pub upstreams: Vec<Entry>,
     pub health: HealthCheck,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum MissingKey {
-    ClientIp,
-    RoundRobin,
-    LeastLoad,
-    Reject,
-}
-
-impl MissingKey {
-    const ALL: [Self; 4] = [Self::ClientIp, Self::RoundRobin, Self::LeastLoad, Self::Reject];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::ClientIp => "client_ip",
-            Self::RoundRobin => "round_robin",
-            Self::LeastLoad => "least_load",
-            Self::Reject => "reject",
-        }
-    }
-}
-
-/// What places a request that has no pin and no held key.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Balance {
-    Hash,
-    RoundRobin,
-    LeastLoad,
-}
-
-impl Balance {
-    const ALL: [Self; 3] = [Self::Hash, Self::RoundRobin, Self::LeastLoad];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Hash => "hash",
-            Self::RoundRobin => "round_robin",
-            Self::LeastLoad => "least_load",
-        }
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Protocol {
-    Http1,
-    Http2,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -137,7 +91,7 @@ pub struct Pin {
     pub domain: Option<String>,
 }
 
-/// Each is named as in a cookie.
+/// The variants' names are written into the cookie as they are.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum SameSite {
     Lax,
@@ -148,12 +102,10 @@ pub enum SameSite {
 pub(super) fn read(value: Value) -> Option<Pool> {
     let name = value.decoded(value.name).and_then(|name| value.accept(upstreams::name(name)));
     let table = value.table(KEYS)?;
-    let placements = Placement::ALL.map(|placement| (placement.name(), placement));
-    let rules = MissingKey::ALL.map(|rule| (rule.name(), rule));
     let points_per_weight = table.or("points_per_weight", 160, |value| value.integer(1..=10_000));
     let seconds = Duration::from_secs;
-    let balances = Balance::ALL.map(|balance| (balance.name(), balance));
-    let balance = table.or("balance", Balance::Hash, |value| value.choice(&balances));
+    let balance =
+        table.or("balance", Balance::Hash, |value| value.one_of(&Balance::ALL, Balance::name));
     let mut key = table.or("key", KeySpec::default(), KeySpec::read);
     let holding = Holding::read(&table, &key);
     if balance != Balance::Hash {
@@ -164,20 +116,23 @@ pub(super) fn read(value: Value) -> Option<Pool> {
         holding,
         key,
         missing_key: match balance {
-            Balance::Hash => table.or("missing_key", MissingKey::ClientIp, |v| v.choice(&rules)),
-            Balance::RoundRobin => MissingKey::RoundRobin,
-            Balance::LeastLoad => MissingKey::LeastLoad,
+            Balance::Hash => table.or("missing_key", MissingKey::ClientIp, |value| {
+                value.one_of(&MissingKey::ALL, MissingKey::name)
+            }),
+            Balance::Keyless(keyless) => MissingKey::Keyless(keyless),
         },
         balance,
         rules: HeaderRules::read(&table, 0),
-        placement: table.or("placement", Placement::Ring, |value| value.choice(&placements)),
+        placement: table.or("placement", Placement::Ring, |value| {
+            value.one_of(&Placement::ALL, Placement::name)
+        }),
         points_per_weight,
         max_load: read_max_load(&table),
         slow_start: table.optional("slow_start", Value::duration).filter(|ramp| !ramp.is_zero()),
         protocol: table.or("protocol", Protocol::Http1, |value| value.choice(PROTOCOLS)),
         attempts: table.or("attempts", 3, |value| value.integer(1..=100)),
-        retry_on: table.or("retry_on", Faults::default(), Faults::read),
-        eject_on: table.or("eject_on", Faults::default(), Faults::read),
+        retry_on: table.or("retry_on", ErrorSet::default(), ErrorSet::read),
+        eject_on: table.or("eject_on", ErrorSet::default(), ErrorSet::read),
         connect_timeout: table.or("connect_timeout", seconds(2), Value::timeout),
         response_timeout: table.or("response_timeout", seconds(60), Value::timeout),
         stream_idle_timeout: table.or("stream_idle_timeout", seconds(3600), Value::timeout),
@@ -192,12 +147,13 @@ pub(super) fn read(value: Value) -> Option<Pool> {
     })
 }
 
-/// A pool that does not hash has a key only to hold it where it first went.
-fn key_to_hold(table: &Table, given: KeySpec, holding: &Holding, balance: Balance) -> KeySpec {
+/// Returns the key of a pool that does not hash. Such a pool uses a key only to send later requests
+/// to the upstream that got the first.
+fn key_to_hold(table: &Section, given: KeySpec, holding: &Holding, balance: Balance) -> KeySpec {
     let setting = format!("balance = \"{}\"", balance.name());
-    let bound = table.get("max_load").filter(|_| balance == Balance::LeastLoad);
-    for idle in [table.get("missing_key"), table.get("placement"), bound].into_iter().flatten() {
-        idle.warn(format!("this does nothing with {setting}"));
+    let bound = table.get("max_load").filter(|_| balance == Balance::Keyless(Keyless::LeastLoad));
+    for unused in [table.get("missing_key"), table.get("placement"), bound].into_iter().flatten() {
+        unused.warn(format!("this does nothing with {setting}"));
     }
     let returned = |learn: &Learn| match learn {
         Learn::Header(name) => Some(KeyPart::Header(name.clone()).into()),
@@ -223,7 +179,7 @@ fn key_to_hold(table: &Table, given: KeySpec, holding: &Holding, balance: Balanc
     key
 }
 
-fn read_request_buffer(table: &Table, key: &KeySpec) -> u64 {
+fn read_request_buffer(table: &Section, key: &KeySpec) -> u64 {
     let reads_body = key.body_paths().next().is_some();
     let size = |value: Value| match value.size(0..=64 << 20)? {
         0 if reads_body => {
@@ -234,7 +190,7 @@ fn read_request_buffer(table: &Table, key: &KeySpec) -> u64 {
     table.or("request_buffer", if reads_body { 1 << 20 } else { 0 }, size)
 }
 
-fn read_max_load(table: &Table) -> Option<MaxLoad> {
+fn read_max_load(table: &Section) -> Option<MaxLoad> {
     let spill_above = table.or("spill_above", 8, |value| value.integer(0..=1_000_000)).into();
     let Some(value) = table.get("max_load") else {
         table.get("spill_above")?.warn("this does nothing until `max_load` is set");

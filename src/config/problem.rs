@@ -14,9 +14,9 @@ pub struct Problem {
 pub(super) struct Excerpt {
     pub line: usize,
     pub column: usize,
-    /// The line, or the part of a long one that is around the fault.
+    /// The line, or for a long line the part around the problem.
     pub text: String,
-    /// The fault's offset in `text` and its length, in characters.
+    /// The problem's offset in `text` and its length, in characters.
     pub indent: usize,
     pub width: usize,
 }
@@ -28,7 +28,8 @@ impl Problem {
 
     /// The place and the message on one line, for logs.
     pub fn summary(&self) -> String {
-        let (file, message) = (self.file.display(), &self.message);
+        let file = self.file.display();
+        let message = &self.message;
         match &self.excerpt {
             Some(Excerpt { line, column, .. }) => format!("{file}:{line}:{column}: {message}"),
             None => format!("{file}: {message}"),
@@ -61,7 +62,7 @@ impl fmt::Display for Problems {
     }
 }
 
-/// "did you mean …?" if `word` is near one of `choices`, else the list of them.
+/// Returns "did you mean …?" if `word` resembles one of `choices`, and otherwise lists them.
 pub(super) fn suggest<'a>(word: &str, choices: impl Iterator<Item = &'a str> + Clone) -> String {
     let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();
     let likeness = |choice: &str| strsim::jaro_winkler(&word, &choice.to_lowercase());

@@ -3,10 +3,10 @@
 use http::{StatusCode, header};
 
 use super::key::KeyPart;
-use super::template::{Part, Template, mend_for_foreign};
+use super::template::{Part, Template, hint_for_nginx_variable};
 use super::value::Value;
 
-/// The template is split where its host ends, so that a client's text can be kept out of that.
+/// The target is split where its host ends, so that text from a client can be kept out of the host.
 #[derive(Debug)]
 pub struct Redirect {
     pub status: StatusCode,
@@ -19,7 +19,7 @@ impl Redirect {
     pub(super) fn read(value: Value, groups: usize) -> Option<Self> {
         let target = |value: Value| {
             let text = value.text()?;
-            mend_for_foreign(text).into_iter().for_each(|mend| value.warn(mend));
+            hint_for_nginx_variable(text).into_iter().for_each(|hint| value.warn(hint));
             value.accept(Self::parse(text, groups))
         };
         if !value.raw().is_table() {
@@ -47,7 +47,7 @@ impl Redirect {
     }
 }
 
-/// Takes all through `//` from the start of `parts`, unless they are a path.
+/// Removes the scheme and `//` from the start of `parts` and returns them. A path has no scheme.
 fn take_scheme(parts: &mut Vec<Part>) -> Result<Option<Template>, String> {
     let is_scheme = |text: &str| {
         text.starts_with(|c: char| c.is_ascii_alphabetic())
@@ -78,8 +78,8 @@ fn take_scheme(parts: &mut Vec<Part>) -> Result<Option<Template>, String> {
     Ok(Some(scheme))
 }
 
-/// Moves the host and the port from the start of `parts` to `origin`. Of the request, only its own
-/// host may be in them: any other variable starts the path.
+/// Moves the host and the port from the start of `parts` to `origin`. The request's own host is the
+/// only value from the client that may be in them; any other variable starts the path.
 fn take_authority(mut origin: Template, parts: &mut Vec<Part>) -> Result<Template, String> {
     while let Some(part) = parts.first_mut() {
         match part {

@@ -1,6 +1,5 @@
-//! `[[route]]`, and the names by which pools and listeners are referred to.
+//! `[[route]]`.
 
-use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv6Addr};
 use std::path::PathBuf;
 
@@ -8,13 +7,13 @@ use bytes::Bytes;
 use http::StatusCode;
 use ipnet::IpNet;
 
+use super::address;
 use super::conditions::Conditions;
+use super::names::Names;
 use super::pattern::Pattern;
-use super::problem::suggest;
 use super::redirect::Redirect;
 use super::rules::HeaderRules;
-use super::value::{Table, Value};
-use super::{address, listener};
+use super::value::{Section, Value};
 
 const KEYS: &[&str] = &[
     "listeners",
@@ -41,7 +40,7 @@ pub struct Route {
     pub path: PathPattern,
     pub conditions: Conditions,
     pub action: Action,
-    /// `None` for every client.
+    /// `None` allows every client.
     pub allow: Option<Vec<IpNet>>,
     pub strip_prefix: bool,
     pub rules: HeaderRules,
@@ -57,12 +56,12 @@ pub enum Action {
 pub enum PathPattern {
     Exact(String),
     Regex(Pattern),
-    /// Without a final slash, so empty for every path.
+    /// The prefix has no final slash, so the one that matches every path is empty.
     Prefix(String),
 }
 
 impl Route {
-    /// Whether it keeps requests from upstreams, and so must not be passed by another spelling.
+    /// Whether the route keeps some requests away from upstreams. See `route/guard.rs`.
     pub fn is_guard(&self) -> bool {
         self.allow.is_some() || matches!(self.action, Action::Respond { .. })
     }
@@ -71,7 +70,7 @@ impl Route {
         self.allow.as_ref().is_none_or(|all| all.iter().any(|network| network.contains(&client)))
     }
 
-    /// What upstreams do not get of the path.
+    /// The prefix that is removed from the path before the request is forwarded.
     pub fn stripped_prefix(&self) -> Option<&str> {
         match &self.path {
             PathPattern::Prefix(prefix) if self.strip_prefix => Some(prefix),
@@ -95,37 +94,6 @@ pub enum HostPattern {
     Suffix(String),
 }
 
-pub(super) struct Names<'a> {
-    /// What they are names of.
-    pub kind: &'static str,
-    pub names: BTreeSet<&'a str>,
-    /// False when a file could not be parsed, and so may define more.
-    pub complete: bool,
-}
-
-impl Names<'_> {
-    pub fn read(&self, value: Value) -> Option<String> {
-        value.parse(|name| match self.names.contains(name) || !self.complete {
-            true => Ok(name.to_owned()),
-            false => {
-                let mend = suggest(name, self.names.iter().copied().take(1000));
-                Err(format!("there is no {} {name:?}; {mend}", self.kind))
-            }
-        })
-    }
-
-    /// The pool of a listener that names none.
-    pub fn default_for(&self, listener: Value, has_routes: bool) -> Option<String> {
-        match self.names.len() {
-            1 => self.names.first().map(|name| name.to_string()),
-            2.. if !has_routes && self.complete => listener.refuse(
-                "there are several pools and no routes; add pool = \"NAME\" or a [[route]]",
-            ),
-            _ => None,
-        }
-    }
-}
-
 pub(super) fn read(value: Value, pools: &Names, listeners: &Names) -> Option<Route> {
     let table = value.table(KEYS)?;
     let host = table.get("host").map_or(Some(HostPattern::Any), |host| host.parse(parse_host));
@@ -133,7 +101,8 @@ pub(super) fn read(value: Value, pools: &Names, listeners: &Names) -> Option<Rou
     let groups = match &path {
         Some(PathPattern::Regex(regex)) => regex.captures_len() - 1,
         Some(_) => 0,
-        // The path's fault is noted, and templates get no second one for it.
+        // The path's error is recorded. Accept any group, so that templates add no errors of their
+        // own.
         None => usize::MAX,
     };
     let conditions = Conditions::read(&table, listeners);
@@ -144,15 +113,15 @@ pub(super) fn read(value: Value, pools: &Names, listeners: &Names) -> Option<Rou
         stripping.error("there is no prefix to strip; add `path_prefix`");
     }
     if matches!(action, Some(Action::Redirect(_) | Action::Respond { .. })) {
-        for idle in stripping.into_iter().chain(table.get("request_headers")) {
-            idle.error("this route sends nothing upstream; delete the setting, or use `pool`");
+        for unused in stripping.into_iter().chain(table.get("request_headers")) {
+            unused.error("this route sends nothing upstream; delete the setting, or use `pool`");
         }
     }
     let (file, line) = value.file_and_line();
     Some(Route {
         file: file.to_owned(),
         line,
-        allow: table.optional("allow", listener::read_networks),
+        allow: table.optional("allow", Value::networks),
         strip_prefix,
         rules: HeaderRules::read(&table, groups),
         host: host?,
@@ -162,7 +131,7 @@ pub(super) fn read(value: Value, pools: &Names, listeners: &Names) -> Option<Rou
     })
 }
 
-fn read_path(table: &Table) -> Option<PathPattern> {
+fn read_path(table: &Section) -> Option<PathPattern> {
     match (table.get("path"), table.get("path_prefix"), table.get("path_regex")) {
         (None, None, None) => Some(PathPattern::Prefix(String::new())),
         (Some(path), None, None) => Some(PathPattern::Exact(path.parse(parse_path)?.to_owned())),
@@ -174,7 +143,7 @@ fn read_path(table: &Table) -> Option<PathPattern> {
     }
 }
 
-fn read_action(table: &Table, pools: &Names, groups: usize) -> Option<Action> {
+fn read_action(table: &Section, pools: &Names, groups: usize) -> Option<Action> {
     match (table.get("pool"), table.get("redirect"), table.get("respond")) {
         (Some(pool), None, None) => pools.read(pool).map(Action::Pool),
         (None, Some(to), None) => Redirect::read(to, groups).map(Action::Redirect),

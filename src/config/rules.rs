@@ -3,11 +3,11 @@
 use http::{HeaderName, header};
 
 use super::key::header_name;
-use super::template::{Template, mend_for_foreign};
-use super::value::{Table, Value};
+use super::template::{Template, hint_for_nginx_variable};
+use super::value::{Section, Value};
 use crate::protocol::fields::is_hop_by_hop;
 
-/// Of one `request_headers` or `response_headers`.
+/// The most rules in one `request_headers` or `response_headers`.
 const MAX_RULES: usize = 256;
 
 /// Each list is in the order in which it runs: `remove`, `set`, `add`.
@@ -20,9 +20,9 @@ pub struct HeaderRules {
 #[derive(Debug)]
 pub struct Rule {
     pub name: HeaderName,
-    /// Whether the header's earlier values go.
+    /// Whether the header's earlier values are removed.
     pub replaces: bool,
-    /// Empty for `remove`.
+    /// The value is empty for a `remove` rule.
     pub value: Template,
 }
 
@@ -31,8 +31,8 @@ impl HeaderRules {
         self.request.is_empty() && self.response.is_empty()
     }
 
-    /// `groups` is how many the templates may name.
-    pub(super) fn read(table: &Table, groups: usize) -> Self {
+    /// `groups` is the number of capture groups that the templates may refer to.
+    pub(super) fn read(table: &Section, groups: usize) -> Self {
         let rules = |key| table.or(key, Vec::new(), |value| read_rules(value, groups));
         Self { request: rules("request_headers"), response: rules("response_headers") }
     }
@@ -75,7 +75,7 @@ fn read_rules(value: Value, groups: usize) -> Option<Vec<Rule>> {
 
 fn read_template(value: Value, groups: usize) -> Option<Template> {
     let text = value.word()?;
-    mend_for_foreign(text).into_iter().for_each(|mend| value.warn(mend));
+    hint_for_nginx_variable(text).into_iter().for_each(|hint| value.warn(hint));
     value.accept(Template::parse(text, groups))
 }
 

@@ -4,12 +4,14 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use ipnet::IpNet;
 use toml::de::DeValue;
 
+use super::address;
 use super::problem::suggest;
 use super::value::Value;
 
-/// Browsers keep no cookie longer, and a clock plus this cannot overflow.
+/// Browsers keep no cookie for longer than this, and adding it to a clock cannot overflow.
 const MAX_DURATION: Duration = Duration::from_secs(400 * 24 * 3600);
 
 impl Value<'_> {
@@ -54,10 +56,15 @@ impl Value<'_> {
             let word = text.replace(['-', ' '], "_");
             let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&word));
             found.map(|&(_, choice)| choice).ok_or_else(|| {
-                let mend = suggest(text, choices.iter().map(|&(name, _)| name));
-                format!("{text:?} is not a choice here; {mend}")
+                let hint = suggest(text, choices.iter().map(|&(name, _)| name));
+                format!("{text:?} is not a choice here; {hint}")
             })
         })
+    }
+
+    /// Reads the name of one of `all`.
+    pub fn one_of<T: Copy>(self, all: &[T], name: fn(T) -> &'static str) -> Option<T> {
+        self.choice(&all.iter().map(|&choice| (name(choice), choice)).collect::<Vec<_>>())
     }
 
     /// A duration of at least a millisecond.
@@ -98,6 +105,10 @@ impl Value<'_> {
             return self.refuse(format!("use a size from {least} to {most}, not {bytes}"));
         }
         Some(bytes)
+    }
+
+    pub fn networks(self) -> Option<Vec<IpNet>> {
+        self.list(|item| item.parse(address::network))
     }
 
     fn unitless(self) -> Option<f64> {

@@ -10,7 +10,7 @@ use super::value::Value;
 
 #[derive(Debug)]
 pub struct Server {
-    /// `None` for the CPUs available.
+    /// `None` means one worker for each available CPU.
     pub workers: Option<usize>,
     pub shutdown_timeout: Duration,
     pub access_log: AccessLog,

@@ -8,10 +8,10 @@ use percent_encoding::percent_decode_str;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 
-use super::address::{self, Address};
+use super::address::{self, Address, Written};
 use super::tls::UpstreamTls;
+use super::upstreams::Protocol;
 use super::value::Value;
-use super::{Protocol, files};
 
 const EXAMPLE: &str = "\"redis://127.0.0.1:6379/0\"";
 const MAX_PASSWORD_BYTES: u64 = 4096;
@@ -23,7 +23,7 @@ pub struct StoreSettings {
     pub username: Option<String>,
     pub password: Option<String>,
     pub prefix: String,
-    /// Those that were read.
+    /// The password and certificate files that these settings were read from.
     pub files: Vec<PathBuf>,
     tls: Option<UpstreamTls>,
 }
@@ -46,7 +46,8 @@ impl StoreSettings {
         Some((config.into(), name))
     }
 
-    /// A server repeats the arguments of a command that it does not know.
+    /// Hides the password in a reply. Redis echoes the arguments of a command that it does not
+    /// know.
     pub fn without_password(&self, text: &str) -> String {
         self.password.iter().fold(text.to_owned(), |text, password| text.replace(password, "…"))
     }
@@ -72,9 +73,8 @@ impl StoreSettings {
             if store.password.is_some() {
                 return file.refuse("the URL has a password too; keep one");
             }
-            let path = file.path()?;
-            store.password = Some(file.accept(read_password(&path))?);
-            store.files.push(path);
+            store.password = Some(read_password(file)?);
+            store.files.push(file.path()?);
         }
         store.prefix = table.or("prefix", store.prefix, |value| value.parse(parse_prefix));
         Some(store)
@@ -100,7 +100,8 @@ impl StoreSettings {
                 return value.refuse(format!("use a redis:// or rediss:// URL, such as {EXAMPLE}"));
             }
         };
-        let Ok((address, _)) = address::upstream(&place, false, value.directory()) else {
+        let Ok(Written { address, .. }) = address::upstream(&place, false, value.directory())
+        else {
             return value
                 .refuse(format!("the URL has no valid host and port; write it like {EXAMPLE}"));
         };
@@ -123,16 +124,14 @@ impl StoreSettings {
     }
 }
 
-fn read_password(path: &std::path::Path) -> Result<String, String> {
-    let bytes = files::read_regular(path, MAX_PASSWORD_BYTES).map_err(|error| {
-        format!("cannot read {}: {error}; check the path and its permissions", path.display())
-    })?;
-    let text = str::from_utf8(&bytes).unwrap_or_default().trim_start_matches('\u{feff}');
-    match text.trim_end_matches(['\r', '\n']) {
-        line if line.is_empty() || line.contains(['\n', '\0']) => {
-            Err(format!("{} has to hold the password as one line of UTF-8", path.display()))
-        }
-        line => Ok(line.to_owned()),
+fn read_password(file: Value) -> Option<String> {
+    let bytes = file.file_contents(MAX_PASSWORD_BYTES)?;
+    match str::from_utf8(&bytes).unwrap_or_default().trim_end_matches(['\r', '\n']) {
+        line if line.is_empty() || line.contains(['\n', '\0']) => file.refuse(format!(
+            "{} has to hold the password as one line of UTF-8",
+            file.path()?.display()
+        )),
+        line => Some(line.to_owned()),
     }
 }
 
@@ -142,23 +141,4 @@ fn parse_prefix(text: &str) -> Result<String, String> {
         true => Ok(text.trim_end_matches(':').to_owned()),
         false => Err("use 1 to 100 letters, digits and - _ . : /".to_owned()),
     }
-}
-
-/// `line` with stars for whatever in it may be a password, so that an excerpt does not show it.
-pub(super) fn hide_credentials(line: &str) -> String {
-    let after = |text: &str| line.find(text).map(|at| at + text.len());
-    let is_store = line.contains("store") || line.contains("url");
-    let start = after("://").or_else(|| after("=").filter(|_| is_store));
-    let credentials = start.and_then(|start| Some(start..start + line[start..].rfind('@')?));
-    // Those that lack their `@`, and those given as other programs take them.
-    let named = line.match_indices("password").find_map(|(at, word)| {
-        let value = line[at + word.len()..].trim_start().strip_prefix('=')?;
-        Some(line.len() - value.len())
-    });
-    let open_ended = after("://:").filter(|_| credentials.is_none()).or(named);
-    let is_secret = |at: usize| {
-        credentials.as_ref().is_some_and(|secret| secret.contains(&at))
-            || open_ended.is_some_and(|start| at >= start)
-    };
-    line.char_indices().map(|(at, c)| if is_secret(at) { '*' } else { c }).collect()
 }

@@ -1,4 +1,5 @@
-//! Text with `{variables}`. It is parsed here alone, so nothing in a request can start one.
+//! Text with `{variables}`. Templates are parsed only when the configuration loads, so braces in a
+//! request are never expanded.
 
 use super::key::{self, KeyPart};
 use super::problem::suggest;
@@ -25,12 +26,12 @@ pub enum Part {
     RequestId,
     Upstream,
     ClientSubject,
-    /// Of the route's `path_regex`, counted from 1.
+    /// A capture group of the route's `path_regex`, counted from 1.
     Group(usize),
 }
 
 impl Template {
-    /// `groups` is how many the route's `path_regex` has.
+    /// `groups` is the number of capture groups in the route's `path_regex`.
     pub fn parse(mut text: &str, groups: usize) -> Result<Self, String> {
         if text.contains(|c: char| c.is_control() && c != '\t') {
             return Err("this has a line end or a control character; delete it".to_owned());
@@ -81,17 +82,17 @@ fn parse_variable(name: &str, groups: usize) -> Result<Part, String> {
         Err(_) => {
             let sources = key::KINDS.into_iter().filter(|&kind| kind != "json");
             let meant = key::meant_source(&format!("${name}")).or_else(|| key::meant_source(name));
-            let mend = match meant {
+            let hint = match meant {
                 Some(meant) => format!("write {{{meant}}}"),
                 None => suggest(kind, sources.chain(NAMED.map(|(name, _)| name))),
             };
-            Err(format!("{{{name}}} is not a variable (`{{{{` is a brace); {mend}"))
+            Err(format!("{{{name}}} is not a variable (`{{{{` is a brace); {hint}"))
         }
     }
 }
 
-/// What to write for a variable of nginx's, which would be sent as it stands.
-pub(super) fn mend_for_foreign(text: &str) -> Option<String> {
+/// Returns a hint if `text` has an nginx variable, which Ringway would send as literal text.
+pub(super) fn hint_for_nginx_variable(text: &str) -> Option<String> {
     let variables = text.split('$').skip(1).filter_map(|rest| {
         let name = rest.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').next()?;
         let meant = match name {
@@ -126,9 +127,9 @@ mod tests {
         }
 
         #[test]
-        fn any_text_is_a_template_or_gets_a_mend(text in "(\\{|\\}|header|path|:|[0-2]|\\PC|\n){0,8}") {
+        fn any_text_is_a_template_or_gets_a_hint(text in "(\\{|\\}|header|path|:|[0-2]|\\PC|\n){0,8}") {
             if let Err(message) = Template::parse(&text, 1) {
-                prop_assert!(message.contains(';'), "no mend in {}", message);
+                prop_assert!(message.contains(';'), "no hint in {}", message);
             }
         }
     }

@@ -2,12 +2,18 @@
 
 use std::collections::HashMap;
 
-use super::address::{self, Address, HostPort};
-use super::value::{Table, Value};
+use super::address::{self, Address, HostPort, Written};
+use super::value::{Section, Value};
 use crate::ring::MAX_POINTS;
 
 const KEYS: &[&str] = &["name", "address", "discover", "discover_srv", "weight", "drain", "backup"];
 pub const MAX_NAME_BYTES: usize = 300;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Protocol {
+    Http1,
+    Http2,
+}
 
 #[derive(Debug)]
 pub struct Entry {
@@ -23,12 +29,13 @@ pub struct Weight {
 }
 
 impl Weight {
-    /// The weight that an upstream brings while it is up.
+    /// The upstream's weight while it is up, which is zero if it is draining.
     pub fn offered(self) -> u32 {
         if self.drain { 0 } else { self.given }
     }
 
-    /// The weight that each has in the ring, given whether it is up.
+    /// Takes each upstream's weight and whether it is up, and returns its weight in the ring.
+    /// Backups have weight only when no other upstream has.
     pub fn in_ring(
         all: impl Iterator<Item = (Self, bool)> + Clone,
     ) -> impl Iterator<Item = u32> + Clone {
@@ -46,13 +53,13 @@ pub enum UpstreamSource {
         name: String,
         address: Address,
     },
-    /// One for each A or AAAA record.
+    /// There is one upstream for each A or AAAA record.
     Discover(HostPort),
-    /// One for each SRV target.
+    /// There is one upstream for each SRV target.
     DiscoverSrv(String),
 }
 
-pub(super) fn read(pool: &Table, points_per_weight: u32) -> Option<Vec<Entry>> {
+pub(super) fn read(pool: &Section, points_per_weight: u32) -> Option<Vec<Entry>> {
     let list = pool.required("upstreams", "[\"127.0.0.1:9001\"]")?;
     let tls = pool.get("tls");
     let has_server_name = tls.is_some_and(|tls| tls.raw().get("server_name").is_some());
@@ -96,7 +103,7 @@ fn read_entry(value: Value, tls: bool) -> Option<Entry> {
     let address =
         |value: Value| value.parse(|text| address::upstream(text, tls, value.directory()));
     if !value.raw().is_table() {
-        let (address, name) = address(value)?;
+        let Written { address, text: name } = address(value)?;
         return Some(Entry {
             source: UpstreamSource::One { name, address },
             weight: Weight { given: 1, drain: false, backup: false },
@@ -107,22 +114,22 @@ fn read_entry(value: Value, tls: bool) -> Option<Entry> {
     let drain = table.or("drain", false, Value::boolean);
     let backup = table.or("backup", false, Value::boolean);
     let given_name = table.optional("name", |value| value.parse(name));
-    let members = match (table.get("address"), table.get("discover"), table.get("discover_srv")) {
+    let source = match (table.get("address"), table.get("discover"), table.get("discover_srv")) {
         (Some(value), None, None) => {
-            let (address, written) = address(value)?;
-            UpstreamSource::One { name: given_name.unwrap_or(written), address }
+            let Written { address, text } = address(value)?;
+            UpstreamSource::One { name: given_name.unwrap_or(text), address }
         }
         (None, Some(_), None) | (None, None, Some(_)) if given_name.is_some() => {
             return value.refuse("discovered upstreams are named by their records; drop `name`");
         }
-        (None, Some(value), None) => match address(value)?.0 {
+        (None, Some(value), None) => match address(value)?.address {
             Address::Host(name) => UpstreamSource::Discover(name),
             _ => return value.refuse("this needs a DNS name and a port; else use `address`"),
         },
         (None, None, Some(value)) => UpstreamSource::DiscoverSrv(value.parse(address::dns_name)?),
         _ => return value.refuse("give exactly one of `address`, `discover` and `discover_srv`"),
     };
-    Some(Entry { source: members, weight: Weight { given: weight, drain, backup } })
+    Some(Entry { source, weight: Weight { given: weight, drain, backup } })
 }
 
 /// A pool's or an upstream's name, which has to fit in a header and in a log line.

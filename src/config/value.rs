@@ -1,5 +1,5 @@
-//! A cursor over parsed TOML that notes each fault where it is and lets reading go on, so that
-//! one run reports them all. A reader that returns `None` has noted why.
+//! A cursor over parsed TOML. It records each error with its position and lets reading go on, so
+//! that one run reports them all. A function that returns `None` has recorded why.
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::directive_hints;
 use super::document::Document;
 use super::problem::suggest;
+use super::{directive_hints, files};
 
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
@@ -19,7 +19,7 @@ pub struct Value<'a> {
     spanned: &'a Spanned<DeValue<'a>>,
 }
 
-pub struct Table<'a> {
+pub struct Section<'a> {
     pub at: Value<'a>,
     entries: &'a DeTable<'a>,
     keys: &'static [&'static str],
@@ -63,7 +63,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// Text, for which a bare number, `true` or `false` will also do.
+    /// Reads a string, or a bare number, `true` or `false` as its text.
     pub fn word(self) -> Option<&'a str> {
         match self.raw() {
             DeValue::Integer(number) if number.radix() == 10 => Some(number.as_str()),
@@ -72,7 +72,8 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// Refuses text with bytes of an unknown code page, since a guess could move keys.
+    /// Refuses text that was not valid UTF-8. Guessing its encoding could rename an upstream, and
+    /// so move keys.
     pub fn decoded(self, text: &'a str) -> Option<&'a str> {
         if self.document.lossy && text.contains('\u{fffd}') {
             return self.refuse("this text is not UTF-8; save the file as UTF-8");
@@ -95,7 +96,19 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// Where relative paths start.
+    /// Reads the file that this value names, without a UTF-8 byte order mark.
+    pub fn file_contents(self, limit: u64) -> Option<Vec<u8>> {
+        let path = self.path()?;
+        match files::read_regular(&path, limit) {
+            Ok(bytes) => Some(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec()),
+            Err(error) => self.refuse(format!(
+                "cannot read {}: {error}; check the path and its permissions",
+                path.display()
+            )),
+        }
+    }
+
+    /// The directory that relative paths are resolved against.
     pub fn directory(self) -> &'a Path {
         self.document.path.parent().unwrap_or(Path::new(""))
     }
@@ -121,14 +134,14 @@ impl<'a> Value<'a> {
     }
 
     /// A table that may hold only `keys`.
-    pub fn table(self, keys: &'static [&'static str]) -> Option<Table<'a>> {
+    pub fn table(self, keys: &'static [&'static str]) -> Option<Section<'a>> {
         let entries = self.entries()?;
         for key in entries.keys().filter(|key| !keys.contains(&key.get_ref().as_ref())) {
-            let mend = directive_hints::translate(key.get_ref())
+            let hint = directive_hints::translate(key.get_ref())
                 .unwrap_or_else(|| suggest(key.get_ref(), keys.iter().copied()));
-            self.document.error(key.span(), format!("unknown key `{}`; {mend}", key.get_ref()));
+            self.document.error(key.span(), format!("unknown key `{}`; {hint}", key.get_ref()));
         }
-        Some(Table { at: self, entries, keys })
+        Some(Section { at: self, entries, keys })
     }
 
     fn entries(self) -> Option<&'a DeTable<'a>> {
@@ -149,7 +162,7 @@ impl<'a> Value<'a> {
     }
 }
 
-impl<'a> Table<'a> {
+impl<'a> Section<'a> {
     pub fn get(&self, name: &'static str) -> Option<Value<'a>> {
         debug_assert!(self.keys.contains(&name), "{name} is not among the table's keys");
         self.entries.get(name).map(|spanned| Value { name, spanned, ..self.at })
@@ -160,7 +173,8 @@ impl<'a> Table<'a> {
         self.get(name).or_else(missing)
     }
 
-    /// `None` if the setting is absent, or bad and noted.
+    /// Returns `None` if the setting is absent, or if it is invalid and the error has been
+    /// recorded.
     pub fn optional<T>(
         &self,
         name: &'static str,

@@ -4,7 +4,8 @@ use serde_json::json;
 use toml::de::DeValue;
 
 use super::document::Document;
-use super::{Config, Problems, merge};
+use super::load::merge;
+use super::{Config, Problems};
 
 const FILE_KEYS: [&str; 5] = ["ca", "cert", "client_ca", "key", "password_file"];
 
@@ -14,7 +15,7 @@ fn document(bytes: &[u8]) -> Document {
 }
 
 pub fn load(bytes: &[u8]) -> Result<Config, Problems> {
-    merge::merge(vec![document(bytes)])
+    merge(vec![document(bytes)])
 }
 
 /// Any bytes load, or give problems that can be printed.

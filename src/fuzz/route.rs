@@ -1,6 +1,6 @@
-//! Templates, and the readings of a path.
+//! Templates, and the normal forms of a path.
 
-use super::{redirect, spelling};
+use super::{normalize, redirect};
 use crate::config::{Part, Redirect};
 
 /// The first line is a template, and the rest is the client's text in each of its variables.
@@ -33,12 +33,12 @@ fn origin(location: &str) -> (String, String) {
     (scheme.to_owned(), host.unwrap_or_default().to_owned())
 }
 
-/// A path is refused, or its readings include what a file server makes of it.
+/// A path is refused, or its normal forms include what a file server makes of it.
 pub fn path(input: &[u8]) {
     let path = [b"/", input].concat();
-    let Ok(readings) = spelling::readings(&path) else { return };
-    assert!(readings.iter().all(|reading| reading.starts_with(b"/")));
-    assert!(!spelling::is_plain(&path) || readings.len() == 1);
+    let Ok(forms) = normalize::normal_forms(&path) else { return };
+    assert!(forms.iter().all(|form| form.starts_with(b"/")));
+    assert!(!normalize::is_plain(&path) || forms.len() == 1);
 
     let decoded: Vec<u8> = percent_encoding::percent_decode(&path).collect();
     let mut segments = Vec::new();
@@ -50,5 +50,5 @@ pub fn path(input: &[u8]) {
         }
     }
     let file = [b"/", &segments.join(&b'/')[..]].concat();
-    assert!(readings.iter().any(|it| *it == file || it.strip_suffix(b"/") == Some(&file)));
+    assert!(forms.iter().any(|it| *it == file || it.strip_suffix(b"/") == Some(&file)));
 }

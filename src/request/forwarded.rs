@@ -2,14 +2,13 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::Origin;
 use super::head::host_of;
-use super::origin::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO};
+use super::origin::{Origin, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO};
 
 static NAMES: [&HeaderName; 3] = [&X_FORWARDED_FOR, &X_FORWARDED_PROTO, &X_FORWARDED_HOST];
 
-/// Those that are not in the request's head. Unless a rule has to see them they stay apart from it,
-/// since a header map charges more for a field than writing it does.
+/// The `X-Forwarded` fields that have yet to be added to the request. Inserting into a `HeaderMap`
+/// costs more than writing a field out, so they stay apart unless a header rule has to see them.
 pub struct Forwarded([Option<HeaderValue>; 3]);
 
 impl Forwarded {

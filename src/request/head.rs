@@ -16,32 +16,39 @@ const MAX_HOST_BYTES: usize = 260;
 /// What is known of a head that has been checked. Its target is then in origin form or `*`, and
 /// its host is in `Host`.
 pub struct CheckedHead {
-    /// HTTP/1.0 needs none.
+    /// An HTTP/1.0 request may lack `Host`.
     pub has_host: bool,
     /// The length of the host without its port.
     host_name_length: u16,
-    /// In origin form, if it was not a valid URI.
+    /// The target as it was sent, in origin form. It is kept only if it had to be escaped to be a
+    /// valid URI.
     sent_target: Option<Box<Bytes>>,
     /// The protocols that the client offers to switch to, and that may be passed on.
     pub upgrade: Option<Box<HeaderValue>>,
     pub is_http2: bool,
     pub takes_trailers: bool,
     pub has_credentials: bool,
-    pub tidying: Tidying,
+    pub to_remove: FieldsToRemove,
 }
 
-/// Which fields have to go before the head is passed on.
+/// Which of the client's fields have to be removed before the request is forwarded.
 #[derive(Default, Clone, Copy, PartialEq, PartialOrd, Eq, Ord)]
-pub enum Tidying {
+pub enum FieldsToRemove {
     #[default]
     None,
     OnlyConnection,
-    Full,
+    Any,
+}
+
+pub struct Target<'a> {
+    pub whole: &'a [u8],
+    pub path: &'a [u8],
+    pub query: &'a [u8],
 }
 
 /// What one pass over the fields finds.
 #[derive(Default)]
-struct Fields {
+struct FieldSummary {
     hosts: usize,
     cookies: usize,
     lengths: usize,
@@ -49,7 +56,7 @@ struct Fields {
     connection_upgrade: bool,
     takes_trailers: bool,
     has_credentials: bool,
-    tidying: Tidying,
+    to_remove: FieldsToRemove,
 }
 
 impl CheckedHead {
@@ -57,7 +64,8 @@ impl CheckedHead {
         if head.method == Method::CONNECT {
             return Err(Failure::Connect);
         }
-        let (fields, is_http2) = (Fields::of(&head.headers), head.version == Version::HTTP_2);
+        let fields = FieldSummary::of(&head.headers);
+        let is_http2 = head.version == Version::HTTP_2;
         if fields.hosts > 1 {
             return Err(Failure::BadHost);
         }
@@ -71,11 +79,11 @@ impl CheckedHead {
         if head.headers.len() > MAX_FIELDS {
             return Err(Failure::HeadersTooLarge);
         }
-        settle_host(head, fields.hosts == 1)?;
+        set_host(head, fields.hosts == 1)?;
         if let Some(target) = origin_form {
             head.uri = target.into();
         }
-        // An HTTP/1 head was measured as it came.
+        // The size of an HTTP/1 head was checked while it was read.
         if is_http2 && http1_size(head) > max_size {
             return Err(Failure::HeadersTooLarge);
         }
@@ -89,7 +97,7 @@ impl CheckedHead {
             is_http2,
             takes_trailers: fields.takes_trailers,
             has_credentials: fields.has_credentials,
-            tidying: fields.tidying,
+            to_remove: fields.to_remove,
         })
     }
 
@@ -99,17 +107,18 @@ impl CheckedHead {
         host.and_then(|host| host.get(..self.host_name_length.into())).unwrap_or_default()
     }
 
-    /// The target, its path and its query.
-    pub fn target_as_sent<'a>(&'a self, head: &'a Parts) -> (&'a [u8], &'a [u8], &'a [u8]) {
+    /// Returns the target with the bytes that the client sent, before any escaping.
+    pub fn target_as_sent<'a>(&'a self, head: &'a Parts) -> Target<'a> {
         let (target, path_length) = match &self.sent_target {
             Some(sent) => (&sent[..], memchr::memchr(b'?', sent).unwrap_or(sent.len())),
             None => (target_of(head).as_bytes(), head.uri.path().len()),
         };
-        (target, &target[..path_length], target.get(path_length + 1..).unwrap_or_default())
+        let query = target.get(path_length + 1..).unwrap_or_default();
+        Target { whole: target, path: &target[..path_length], query }
     }
 }
 
-impl Fields {
+impl FieldSummary {
     fn of(headers: &HeaderMap) -> Self {
         let mut fields = Self::default();
         for (name, value) in headers {
@@ -119,12 +128,12 @@ impl Fields {
                 header::COOKIE => fields.cookies += 1,
                 header::CONTENT_LENGTH => fields.lengths += 1,
                 header::CONNECTION if !names_fields(value) => {
-                    fields.tidying = fields.tidying.max(Tidying::OnlyConnection);
+                    fields.to_remove = fields.to_remove.max(FieldsToRemove::OnlyConnection);
                 }
                 header::TE if value == "trailers" => fields.takes_trailers = true,
                 _ if is_passed_on(name, value, false) => {}
                 _ => {
-                    fields.tidying = Tidying::Full;
+                    fields.to_remove = FieldsToRemove::Any;
                     fields.has_coding |= name == header::TRANSFER_ENCODING;
                     fields.connection_upgrade |=
                         name == header::CONNECTION && has_item(value, "upgrade");
@@ -150,7 +159,8 @@ pub(super) fn is_passed_on(name: &HeaderName, value: &HeaderValue, trusted: bool
     }
 }
 
-/// A walk costs less than a look-up, since `Host` is nearly always the first field.
+/// Finds `Host` by iterating. That costs less than a look-up, since it is nearly always the first
+/// field.
 pub fn host_of(headers: &HeaderMap) -> Option<&HeaderValue> {
     headers.iter().find_map(|(name, value)| matches!(*name, header::HOST).then_some(value))
 }
@@ -159,7 +169,7 @@ fn target_of(head: &Parts) -> &str {
     head.uri.path_and_query().map_or("", PathAndQuery::as_str)
 }
 
-/// Checks the target, and gives its origin form unless it has that already.
+/// Validates the target. Returns its origin form, or `None` if it is in that form already.
 fn origin_form_of(head: &Parts) -> Result<Option<PathAndQuery>, Failure> {
     let target = head.uri.path_and_query().ok_or(Failure::BadRequest)?;
     let is_absolute = head.uri.scheme().is_some() || head.uri.authority().is_some();
@@ -174,7 +184,7 @@ fn origin_form_of(head: &Parts) -> Result<Option<PathAndQuery>, Failure> {
     }
 }
 
-/// The origin form of a target whose valid spelling has passed the checks.
+/// Returns the origin form of a raw target, whose escaped form has been validated.
 fn without_authority(mut target: Bytes) -> Bytes {
     target.truncate(memchr::memchr(b'#', &target).unwrap_or(target.len()));
     if target.starts_with(b"/") {
@@ -186,8 +196,9 @@ fn without_authority(mut target: Bytes) -> Bytes {
     [b"/", rest.strip_prefix(b"/").unwrap_or(rest)].concat().into()
 }
 
-/// HTTP/2 may split a cookie into crumbs, which HTTP/1 does not allow (RFC 9113, section 8.2.3).
-fn merge_split_fields(headers: &mut HeaderMap, fields: &Fields) -> Result<(), Failure> {
+/// HTTP/2 may split `Cookie` into several fields, which HTTP/1 does not allow (RFC 9113, section
+/// 8.2.3).
+fn merge_split_fields(headers: &mut HeaderMap, fields: &FieldSummary) -> Result<(), Failure> {
     if fields.cookies > 1
         && let Some(cookie) =
             joined(headers.get_all(header::COOKIE).iter().map(AsRef::as_ref), "; ")
@@ -205,7 +216,7 @@ fn merge_split_fields(headers: &mut HeaderMap, fields: &Fields) -> Result<(), Fa
 }
 
 /// The target's authority overrides `Host` (RFC 9112, section 3.2.2), and is stored there.
-fn settle_host(head: &mut Parts, has_field: bool) -> Result<(), Failure> {
+fn set_host(head: &mut Parts, has_field: bool) -> Result<(), Failure> {
     let authority = head.uri.authority().map(|authority| authority.as_str().as_bytes());
     match (head.version, authority, has_field) {
         (Version::HTTP_11, _, false) | (Version::HTTP_2, None, false) => Err(Failure::BadHost),

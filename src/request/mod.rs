@@ -1,10 +1,11 @@
-//! What is read from a client's request, and the request that is made of it.
+//! Validates and reads a client's request, and turns it into the request that an upstream gets.
 
 mod cookies;
 mod forwarded;
 mod head;
 mod origin;
 mod outgoing;
+pub mod query;
 mod received;
 
 pub use cookies::{pinned_member, pins};

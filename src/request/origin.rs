@@ -1,4 +1,5 @@
-//! Who a request comes from, as far as the proxies before Ringway are believed.
+//! Finds a request's client address and scheme, believing forwarded headers only from trusted
+//! proxies.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -17,12 +18,12 @@ pub struct Arrival<'a> {
     pub listener: &'a Listener,
     /// The index of the pool for requests that match no route.
     pub default_pool: Option<usize>,
-    /// The listener's, as bound.
+    /// The port that the listener is bound to.
     pub port: u16,
     pub peer: IpAddr,
     pub peer_text: &'a HeaderValue,
     pub tls: bool,
-    /// Of the client's certificate.
+    /// The subject of the client's certificate.
     pub subject: Option<&'a str>,
 }
 
@@ -34,7 +35,8 @@ pub struct Origin {
     pub relayed: Option<Box<Relayed>>,
 }
 
-/// The `X-Forwarded-*` of a trusted peer, which is itself added to `chain`.
+/// The `X-Forwarded-*` values from a trusted proxy. That proxy's own address is appended to
+/// `chain`.
 pub struct Relayed {
     pub chain: Option<HeaderValue>,
     pub proto: Option<HeaderValue>,
@@ -68,8 +70,8 @@ pub fn ip_text(ip: IpAddr) -> HeaderValue {
     HeaderValue::from_maybe_shared(Bytes::from(text)).expect("an IP address prints as ASCII")
 }
 
-/// Walks `X-Forwarded-For` from the right. Nothing beyond an entry that is not an address can be
-/// believed, so the walk ends at the proxy that wrote it.
+/// Reads `X-Forwarded-For` from the right, up to the first address that is not trusted. An entry
+/// that is not an address ends the search at the proxy that wrote it.
 fn last_untrusted(peer: IpAddr, headers: &HeaderMap, trusts: impl Fn(IpAddr) -> bool) -> IpAddr {
     let entries = headers.get_all(&X_FORWARDED_FOR).iter().flat_map(items).rev();
     let mut client = peer;

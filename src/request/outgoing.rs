@@ -3,12 +3,14 @@
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, header};
 
-use super::head::{Tidying, is_passed_on};
-use super::{CheckedHead, Forwarded, Origin};
+use super::forwarded::Forwarded;
+use super::head::{CheckedHead, FieldsToRemove, is_passed_on};
+use super::origin::Origin;
 use crate::config::Protocol;
 use crate::protocol::hop_by_hop;
 
-/// `Expect` and framing are left to each attempt.
+/// Removes hop-by-hop and untrusted fields. `Expect` and the body's framing are set for each
+/// attempt.
 #[inline]
 pub fn make_outgoing(
     head: &mut Parts,
@@ -16,14 +18,16 @@ pub fn make_outgoing(
     origin: &Origin,
     protocol: Protocol,
 ) -> Forwarded {
-    let (headers, is_trusted) = (&mut head.headers, origin.relayed.is_some());
-    if checked.tidying == Tidying::Full {
+    let headers = &mut head.headers;
+    let is_trusted = origin.relayed.is_some();
+    if checked.to_remove == FieldsToRemove::Any {
         hop_by_hop::remove_named(headers);
         hop_by_hop::retain(headers, |name, value| is_passed_on(name, value, is_trusted));
     }
     let mut forwarded = Forwarded::new(origin, headers);
-    // The last field takes the place of one that is removed, so the client's keep their order.
-    if checked.tidying == Tidying::OnlyConnection {
+    // `HeaderMap::remove` moves the last field into the gap. Append one of Ringway's own first, so
+    // that the client's fields keep their order.
+    if checked.to_remove == FieldsToRemove::OnlyConnection {
         forwarded.move_first_to(headers);
         headers.remove(header::CONNECTION);
     }
@@ -56,7 +60,7 @@ pub fn spend_forward(head: &mut Parts) -> bool {
     true
 }
 
-/// Whether the upstream will take all later requests on its connection for this client's.
+/// Whether the request uses a scheme such as NTLM, which authenticates the whole connection.
 pub fn authenticates_connection(headers: &HeaderMap) -> bool {
     headers.get_all(header::AUTHORIZATION).iter().any(|credentials| {
         let scheme =

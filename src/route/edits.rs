@@ -1,5 +1,5 @@
-//! Header rules with one request's values filled in. They are made while the head is as it was
-//! sent, and outlive it.
+//! Header rules with one request's values filled in. The values are copied before the request is
+//! changed, and are kept for retries and for the response.
 
 use http::request::Parts;
 use http::uri::{Authority, PathAndQuery};
@@ -22,12 +22,12 @@ pub struct HeaderEdits {
 /// What all rules together make of one header.
 struct Field {
     name: HeaderName,
-    /// Whether the message's own lines go.
+    /// Whether the lines that the message already has are removed.
     replaces: bool,
     lines: Vec<Line>,
 }
 
-/// The pieces between which the upstream's name goes.
+/// A header's value, split at each `{upstream}`, which is not known until an attempt is made.
 struct Line(Vec<Vec<u8>>);
 
 impl HeaderEdits {
@@ -40,30 +40,31 @@ impl HeaderEdits {
         let rules = rules.into_iter().flatten();
         let request = fields(rules.clone().flat_map(|rules| &rules.request), &variables);
         let response = fields(rules.flat_map(|rules| &rules.response), &variables);
-        let (stripped, request_id) =
-            (stripped_prefix.map_or(0, str::len), variables.into_request_id());
+        let stripped = stripped_prefix.map_or(0, str::len);
+        let request_id = variables.into_request_id();
         (!request.is_empty() || !response.is_empty() || stripped > 0 || request_id.is_some())
             .then(|| Box::new(Self { request, response, stripped, request_id }))
     }
 
-    /// The names that a client may not bring back in its trailers.
+    /// The headers that rules set or remove. A client may not send them again as trailers.
     pub fn request_names(&self) -> Box<[HeaderName]> {
         self.request.iter().map(|field| field.name.clone()).collect()
     }
 
-    /// Does what is the same for every attempt, to a head that is otherwise ready to go.
+    /// Makes the changes that are the same for every attempt.
     pub fn begin_request(&mut self, head: &mut Parts) {
         if self.stripped > 0 {
             strip(head, self.stripped);
         }
-        let is_other_spelling = |name: &HeaderName| {
+        let is_underscore_alias = |name: &HeaderName| {
             self.request.iter().any(|field| are_twins(&field.name, name))
                 && self.request.iter().all(|field| field.name != name)
         };
-        if head.headers.keys().any(is_other_spelling) {
-            hop_by_hop::retain(&mut head.headers, |name, _| !is_other_spelling(name));
+        if head.headers.keys().any(is_underscore_alias) {
+            hop_by_hop::retain(&mut head.headers, |name, _| !is_underscore_alias(name));
         }
-        // With the client's lines among them, each attempt can write a field's lines anew.
+        // Copy the client's lines into `add` rules, so that a retry can rewrite the whole header
+        // and adds nothing twice.
         for field in self.request.iter_mut().filter(|field| !field.replaces) {
             let own = head.headers.get_all(&field.name).iter();
             field.lines.splice(..0, own.map(|line| Line(vec![line.as_bytes().to_vec()])));
@@ -75,12 +76,12 @@ impl HeaderEdits {
         self.request.iter().for_each(|field| field.write(headers, upstream));
     }
 
-    /// `upstream` is empty for Ringway's own answers.
+    /// `upstream` is empty for a response that Ringway makes itself.
     pub fn edit_response(&self, headers: &mut HeaderMap, upstream: &str) {
         self.response.iter().for_each(|field| field.write(headers, upstream));
     }
 
-    /// A 1xx response shows nothing that the final one would not.
+    /// Removes from a 1xx response the headers that rules remove or replace in the final one.
     pub fn edit_interim(&self, headers: &mut HeaderMap) {
         for field in self.response.iter().filter(|field| field.replaces) {
             headers.remove(&field.name);
@@ -88,7 +89,7 @@ impl HeaderEdits {
     }
 }
 
-/// Writes what depends on the upstream, over what an earlier attempt wrote.
+/// Sets the headers that depend on the chosen upstream, replacing those of an earlier attempt.
 #[inline]
 pub fn address_to(
     headers: &mut HeaderMap,
@@ -144,7 +145,7 @@ impl Field {
 }
 
 impl Line {
-    /// `None` if it is empty, or has what no header may.
+    /// Returns `None` if the value is empty or has bytes that a header may not have.
     fn value(&self, upstream: &str) -> Option<HeaderValue> {
         let bytes = self.0.join(upstream.as_bytes());
         HeaderValue::from_bytes(bytes.trim_ascii()).ok().filter(|value| !value.is_empty())

@@ -1,66 +1,73 @@
-//! `allow` and `respond` hold for every way in which an upstream may read a request.
+//! A guard is a route with `allow` or `respond`. It applies to a request if any server could take
+//! that request for one that the route matches, so `/x/../admin` does not get past `/admin`.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use super::conditions::{self, Holds};
-use super::table::Table;
-use super::{Router, spelling};
-use crate::config::{Action, Listener, Pattern};
+use super::conditions::{self, Match};
+use super::index::RouteIndex;
+use super::normalize;
+use crate::config::{Action, Listener, Pattern, Route};
 use crate::protocol::failure::Failure;
 use crate::request::Received;
 
-impl Router {
-    /// The route that stops the request under some reading: one that forbids its client, or else
-    /// the first in precedence that responds. `found` is the route of the request as it was sent.
-    pub(super) fn guard(
-        &self,
-        decoded: &Table,
-        found: Option<usize>,
-        request: &Received,
-        listener: &Listener,
-    ) -> Result<Option<usize>, Failure> {
-        let stop = |index: usize| match &self.routes[index].0 {
-            route if !route.allows(request.origin.ip) => Some((0, index)),
-            route => matches!(route.action, Action::Respond { .. }).then_some((1, index)),
-        };
-        let mut first_stop = found.and_then(stop);
-        let host = request.host_name();
-        let other_host = spelling::other_host(host);
-        let mut look_at = |path: &[u8]| {
-            // A pattern may be written for either form.
-            let encoded = spelling::encoded(path);
-            let matches = |regex: &Pattern| {
-                regex.is_match(path)
-                    || (encoded.len() > path.len() && regex.is_match(encoded.as_bytes()))
-            };
-            for host in [host].into_iter().chain(other_host.as_deref()) {
-                decoded.find(host, path, matches, |index| {
-                    let conditions = &self.routes[index].0.conditions;
-                    let holds = conditions::hold_when_read_otherwise(conditions, request, listener);
-                    if let Some(this) = stop(index).filter(|_| holds != Holds::Never) {
-                        first_stop = Some(first_stop.map_or(this, |other| other.min(this)));
-                    }
-                    holds == Holds::Always
-                });
-            }
-        };
+/// A guard that stops a request, by its index. The least one wins.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stop {
+    Forbids(usize),
+    Responds(usize),
+}
 
-        let path = request.head.uri.path().as_bytes();
-        if spelling::is_plain(path) {
-            look_at(path);
-            return Ok(first_stop.map(|(_, index)| index));
+/// Returns the index of a guard that stops some normal form of the request. `decoded` indexes
+/// `routes` by their decoded paths, and `found` is the route of the request as it was sent.
+pub fn find(
+    routes: &[Arc<Route>],
+    decoded: &RouteIndex,
+    found: Option<usize>,
+    request: &Received,
+    listener: &Listener,
+) -> Result<Option<usize>, Failure> {
+    let stop = |index: usize| match &routes[index] {
+        route if !route.allows(request.origin.ip) => Some(Stop::Forbids(index)),
+        route => matches!(route.action, Action::Respond { .. }).then_some(Stop::Responds(index)),
+    };
+    let mut first_stop = found.and_then(stop);
+    let host = request.host_name();
+    let other_host = normalize::other_host(host);
+    let mut check = |path: &[u8]| {
+        // A pattern may be written for the decoded or for the encoded path.
+        let encoded = normalize::encoded(path);
+        let matches = |regex: &Pattern| {
+            regex.is_match(path)
+                || (encoded.len() > path.len() && regex.is_match(encoded.as_bytes()))
+        };
+        for host in [host].into_iter().chain(other_host.as_deref()) {
+            decoded.find(host, path, matches, |index| {
+                let conditions = &routes[index].conditions;
+                let matched = conditions::match_loosely(conditions, request, listener);
+                if let Some(this) = stop(index).filter(|_| matched != Match::Never) {
+                    first_stop = Some(first_stop.map_or(this, |other| other.min(this)));
+                }
+                matched == Match::Always
+            });
         }
-        let mut readings = spelling::readings(path)?;
+    };
+
+    let path = request.head.uri.path().as_bytes();
+    if normalize::is_plain(path) {
+        check(path);
+    } else {
+        let mut forms = normalize::normal_forms(path)?;
         // An upstream that gets `/../x` for `/api/../x` serves what `/api/x` names.
-        if let Some(prefix) = found.and_then(|index| self.routes[index].0.stripped_prefix())
+        if let Some(prefix) = found.and_then(|index| routes[index].stripped_prefix())
             && let rest @ [_, ..] = &path[prefix.len()..]
         {
-            let start = spelling::fully_decoded(prefix.as_bytes());
-            readings.extend(spelling::readings(rest)?.iter().map(|it| [&start[..], it].concat()));
+            let start = normalize::fully_decoded(prefix.as_bytes());
+            forms.extend(normalize::normal_forms(rest)?.iter().map(|it| [&start[..], it].concat()));
         }
-        // As the table's paths are, or a reading that is still encoded would miss its own route.
-        let readings = readings.iter().map(|reading| spelling::decoded_but_for_slashes(reading));
-        readings.collect::<BTreeSet<_>>().iter().for_each(|reading| look_at(reading));
-        Ok(first_stop.map(|(_, index)| index))
+        // The index has decoded paths, so a form that is still encoded would miss its own route.
+        let forms = forms.iter().map(|form| normalize::decoded_but_for_slashes(form));
+        forms.collect::<BTreeSet<_>>().iter().for_each(|form| check(form));
     }
+    Ok(first_stop.map(|(Stop::Forbids(index) | Stop::Responds(index))| index))
 }

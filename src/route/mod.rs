@@ -1,5 +1,5 @@
-//! What is to be done with a request, by its listener and the routes. It needs no socket, so
-//! `ringway explain` runs it too.
+//! Decides from the listener and the routes what happens to a request. It needs no socket, so
+//! `ringway explain` runs the same code.
 
 mod conditions;
 mod edits;
@@ -7,9 +7,9 @@ mod edits;
 #[path = "../fuzz/route.rs"]
 pub mod fuzz;
 mod guard;
+mod index;
+mod normalize;
 mod redirect;
-mod spelling;
-mod table;
 mod variables;
 
 use std::cmp::Reverse;
@@ -23,24 +23,26 @@ use crate::config::{Action, Config, HeaderRules, HostPattern, PathPattern, Pool,
 use crate::protocol::failure::Failure;
 use crate::protocol::local_response::LocalResponse;
 use crate::request::{Arrival, Received};
-use table::Table;
+use index::RouteIndex;
 use variables::Variables;
 
 #[derive(Default)]
 pub struct Router {
-    /// In order of precedence, each with its pool's index.
-    routes: Vec<(Arc<Route>, Option<usize>)>,
+    /// The routes are in order of precedence.
+    routes: Vec<Arc<Route>>,
+    /// For each route, the index of its pool.
+    pool_of_route: Vec<Option<usize>>,
     pools: Vec<Arc<Pool>>,
-    as_sent: Table,
-    /// Only if a route is a guard.
-    decoded: Option<Table>,
+    as_sent: RouteIndex,
+    /// The routes by their decoded paths. It is built only if some route is a guard.
+    decoded: Option<RouteIndex>,
 }
 
 pub struct Decision<'a> {
     pub route: Option<&'a Arc<Route>>,
-    /// The pool's index, or Ringway's own answer.
+    /// The index of the pool, or the response that Ringway gives itself.
     pub pool: Result<usize, LocalResponse>,
-    /// `None` for most requests.
+    /// This is `None` when no rule changes the request or its response.
     pub edits: Option<Box<HeaderEdits>>,
 }
 
@@ -48,18 +50,19 @@ impl Router {
     pub fn new(config: &Config) -> Self {
         let mut routes = config.routes.clone();
         routes.sort_by_key(|route| precedence(route));
-        let with_pool = |route: &Arc<Route>| match &route.action {
-            Action::Pool(name) => (route.clone(), config.pool_index(name)),
-            _ => (route.clone(), None),
+        let pool_of = |route: &Arc<Route>| match &route.action {
+            Action::Pool(name) => config.pool_index(name),
+            _ => None,
         };
         let has_guards = routes.iter().any(|route| route.is_guard());
         let decodings = |path: &[u8]| {
-            [spelling::decoded_but_for_slashes(path), spelling::fully_decoded(path)].into()
+            [normalize::decoded_but_for_slashes(path), normalize::fully_decoded(path)].into()
         };
         Self {
-            as_sent: Table::new(&routes, |path| [path.into()].into()),
-            decoded: has_guards.then(|| Table::new(&routes, decodings)),
-            routes: routes.iter().map(with_pool).collect(),
+            as_sent: RouteIndex::new(&routes, |path| [path.into()].into()),
+            decoded: has_guards.then(|| RouteIndex::new(&routes, decodings)),
+            pool_of_route: routes.iter().map(pool_of).collect(),
+            routes,
             pools: config.pools.clone(),
         }
     }
@@ -76,24 +79,26 @@ impl Router {
 
     fn decide_by_routes(&self, request: &Received, arrival: &Arrival) -> Decision<'_> {
         let found = match self.find(request, arrival) {
-            Ok(found) => found.map(|index| &self.routes[index]),
+            Ok(found) => found,
             Err(failure) => {
                 return Decision { route: None, pool: Err(failure.into()), edits: None };
             }
         };
-        let route = found.map(|(route, _)| route);
+        let route = found.map(|index| &self.routes[index]);
         let variables = Variables::new(request, arrival, route.map(Arc::as_ref));
-        let pool = match found {
-            Some((route, _)) if !route.allows(request.origin.ip) => Err(Failure::Forbidden.into()),
-            Some((route, pool)) => match &route.action {
-                Action::Pool(_) => pool.ok_or_else(|| Failure::NoRoute.into()),
-                Action::Redirect(to) => Err(answer_with_redirect(to, &variables)),
+        let pool = match route {
+            Some(route) if !route.allows(request.origin.ip) => Err(Failure::Forbidden.into()),
+            Some(route) => match &route.action {
+                Action::Pool(_) => found
+                    .and_then(|index| self.pool_of_route[index])
+                    .ok_or_else(|| Failure::NoRoute.into()),
+                Action::Redirect(to) => Err(redirect_response(to, &variables)),
                 Action::Respond { status, body } => {
                     Err(LocalResponse::new(*status, "respond", body.clone()))
                 }
             },
             None => match &arrival.listener.redirect {
-                Some(to) => Err(answer_with_redirect(to, &variables)),
+                Some(to) => Err(redirect_response(to, &variables)),
                 None => arrival.default_pool.ok_or_else(|| Failure::NoRoute.into()),
             },
         };
@@ -112,16 +117,19 @@ impl Router {
             host,
             path,
             |regex| regex.is_match(path),
-            |index| conditions::hold(&self.routes[index].0.conditions, request, arrival.listener),
+            |index| conditions::are_met(&self.routes[index].conditions, request, arrival.listener),
         );
         match &self.decoded {
-            Some(decoded) => Ok(self.guard(decoded, found, request, arrival.listener)?.or(found)),
+            Some(decoded) => {
+                Ok(guard::find(&self.routes, decoded, found, request, arrival.listener)?.or(found))
+            }
             None => Ok(found),
         }
     }
 }
 
-/// The least comes first. Routes that are equal in this keep the order of the files.
+/// The sort key of a route: the least is tried first. Routes with equal keys keep the order of the
+/// files.
 fn precedence(route: &Route) -> impl Ord + use<> {
     let host = match &route.host {
         HostPattern::Exact(_) => usize::MAX,
@@ -136,11 +144,11 @@ fn precedence(route: &Route) -> impl Ord + use<> {
     Reverse((host, path))
 }
 
-fn answer_with_redirect(to: &Redirect, variables: &Variables) -> LocalResponse {
+fn redirect_response(to: &Redirect, variables: &Variables) -> LocalResponse {
     let Some(location) = redirect::location(to, |part| variables.value(part)) else {
         return Failure::BadHost.into();
     };
-    let mut answer = LocalResponse::new(to.status, "redirect", Default::default());
-    answer.0.headers.insert(header::LOCATION, location);
-    answer
+    let mut response = LocalResponse::new(to.status, "redirect", Default::default());
+    response.0.headers.insert(header::LOCATION, location);
+    response
 }

@@ -10,7 +10,7 @@ use crate::config::{Part, Redirect};
 /// Browsers drop tabs from a URL, and read a backslash as a slash.
 const UNSAFE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'\\');
 
-/// `None` if it needs the request's host, and there is none.
+/// Returns `None` if the target needs the request's host and the request has none.
 pub fn location<'a>(
     to: &'a Redirect,
     value: impl Fn(&'a Part) -> Cow<'a, [u8]>,
@@ -28,7 +28,8 @@ pub fn location<'a>(
     if matches!(to.rest.0.last(), Some(last @ Part::Query) if value(last).is_empty()) {
         rest.truncate(rest.strip_suffix(['?', '&']).unwrap_or(&rest).len());
     }
-    // One slash keeps the rest from adding to the host, and from starting one.
+    // Join with exactly one slash. With none the rest could extend the host, and with two it could
+    // name another.
     match rest.as_bytes() {
         whole @ [b'?', ..] => location.extend(whole),
         whole @ ([] | [b'/' | b'#', ..]) if !location.is_empty() => location.extend(whole),

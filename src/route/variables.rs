@@ -21,7 +21,7 @@ impl<'a> Variables<'a> {
         Self { request, arrival, route, groups: OnceCell::new(), request_id: OnceCell::new() }
     }
 
-    /// Empty for what the request lacks, and for the upstream, which is not chosen yet.
+    /// The value is empty if the request lacks it, and for `{upstream}`, which is not chosen yet.
     pub fn value<'s>(&'s self, part: &'s Part) -> Cow<'s, [u8]> {
         match part {
             Part::Text(text) => text.as_bytes().into(),
@@ -37,7 +37,7 @@ impl<'a> Variables<'a> {
         }
     }
 
-    /// `None` if no template has asked for it.
+    /// Returns `None` if no template has used the id.
     pub fn into_request_id(self) -> Option<Box<str>> {
         self.request_id.into_inner().map(Into::into)
     }
@@ -51,7 +51,7 @@ impl<'a> Variables<'a> {
     }
 }
 
-/// It has to be unique, not secret. Each thread's generator has a seed of its own.
+/// An id has to be unique but need not be secret. Each thread's generator has its own seed.
 fn new_id() -> String {
     format!("{:032x}", fastrand::u128(..))
 }

@@ -1,5 +1,6 @@
-//! Whose certificates are accepted: those that a listed one has issued, and the listed ones
-//! themselves. rustls alone refuses what `openssl req -x509` makes, for being an authority's.
+//! Verifies peers' certificates. One is accepted if a configured certificate has issued it, or if
+//! it is itself configured. rustls alone refuses the self-signed certificates that `openssl req
+//! -x509` makes, because they are marked as an authority's.
 
 use std::sync::Arc;
 
@@ -9,16 +10,16 @@ use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::sign::SingleCertAndKey;
 use rustls::{
-    CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
-    SignatureScheme,
+    ClientConfig, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, SignatureScheme,
 };
-use x509_parser::prelude::{X509Certificate, parse_x509_certificate};
 
-use super::algorithms::provider;
+use super::algorithms::{PROVIDER_FITS, provider};
+use super::certificate::{Certificate, CertificateFields};
 
 #[derive(Debug)]
-pub struct UpstreamVerifier {
+struct UpstreamVerifier {
     issued: Arc<WebPkiServerVerifier>,
     listed: Listed,
 }
@@ -40,29 +41,22 @@ impl Listed {
         Self { certificates, algorithms: provider().signature_verification_algorithms }
     }
 
-    fn find(&self, shown: &CertificateDer) -> Option<X509Certificate<'_>> {
-        let listed = self.certificates.iter().find(|listed| listed[..] == shown[..])?;
-        Some(parse_x509_certificate(listed).ok()?.1)
+    fn find(&self, presented: &CertificateDer) -> Option<CertificateFields> {
+        CertificateFields::parse(
+            self.certificates.iter().find(|listed| listed[..] == presented[..])?,
+        )
     }
 
-    /// By the key alone, since rustls cannot parse a version 1 certificate.
+    /// Verifies with the public key alone, since rustls cannot parse an X.509 version 1
+    /// certificate.
     fn verify_tls13_signature(
         &self,
         message: &[u8],
-        shown: &CertificateDer,
+        presented: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Option<Result<HandshakeSignatureValid, Error>> {
-        let key = self.find(shown)?.tbs_certificate.subject_pki.raw.into();
+        let key = self.find(presented)?.public_key;
         Some(verify_tls13_signature_with_raw_key(message, &key, signature, &self.algorithms))
-    }
-}
-
-fn check_dates(certificate: &X509Certificate, now: UnixTime) -> Result<(), CertificateError> {
-    let validity = certificate.validity();
-    match now.as_secs().cast_signed() {
-        now if now < validity.not_before.timestamp() => Err(CertificateError::NotValidYet),
-        now if now > validity.not_after.timestamp() => Err(CertificateError::Expired),
-        _ => Ok(()),
     }
 }
 
@@ -72,34 +66,40 @@ fn store_of(roots: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
     Arc::new(store)
 }
 
-impl UpstreamVerifier {
-    /// `None` if no root is usable.
-    pub fn new(
-        roots: Vec<CertificateDer<'static>>,
-        listed: Vec<CertificateDer<'static>>,
-    ) -> Option<Self> {
-        let issued =
-            WebPkiServerVerifier::builder_with_provider(store_of(roots), provider().into());
-        Some(Self { issued: issued.build().ok()?, listed: Listed::new(listed) })
-    }
+/// The settings for connections to a server whose certificate is issued by one of `roots` or is
+/// one of `listed`. Returns `None` if no root is usable.
+pub fn client_config(
+    roots: Vec<CertificateDer<'static>>,
+    listed: Vec<CertificateDer<'static>>,
+    identity: Option<&Certificate>,
+) -> Option<ClientConfig> {
+    let issued = WebPkiServerVerifier::builder_with_provider(store_of(roots), provider().into());
+    let verifier = UpstreamVerifier { issued: issued.build().ok()?, listed: Listed::new(listed) };
+    let builder = ClientConfig::builder_with_provider(provider().into());
+    let builder = builder.with_safe_default_protocol_versions().expect(PROVIDER_FITS);
+    let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+    Some(match identity.map(|identity| SingleCertAndKey::from(identity.certified.clone())) {
+        Some(identity) => builder.with_client_cert_resolver(Arc::new(identity)),
+        None => builder.with_no_client_auth(),
+    })
 }
 
 impl ServerCertVerifier for UpstreamVerifier {
     fn verify_server_cert(
         &self,
-        shown: &CertificateDer,
+        presented: &CertificateDer,
         intermediates: &[CertificateDer],
         name: &ServerName,
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let Some(listed) = self.listed.find(shown) else {
-            return self.issued.verify_server_cert(shown, intermediates, name, ocsp, now);
+        let Some(listed) = self.listed.find(presented) else {
+            return self.issued.verify_server_cert(presented, intermediates, name, ocsp, now);
         };
-        check_dates(&listed, now)?;
+        listed.check_dates(now)?;
         // `openssl req -x509` adds no names unless it is asked to.
-        if !matches!(listed.subject_alternative_name(), Ok(None)) {
-            verify_server_name(&ParsedCertificate::try_from(shown)?, name)?;
+        if listed.names.is_some() {
+            verify_server_name(&ParsedCertificate::try_from(presented)?, name)?;
         }
         Ok(ServerCertVerified::assertion())
     }
@@ -107,20 +107,20 @@ impl ServerCertVerifier for UpstreamVerifier {
     fn verify_tls12_signature(
         &self,
         message: &[u8],
-        shown: &CertificateDer,
+        presented: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.issued.verify_tls12_signature(message, shown, signature)
+        self.issued.verify_tls12_signature(message, presented, signature)
     }
 
     fn verify_tls13_signature(
         &self,
         message: &[u8],
-        shown: &CertificateDer,
+        presented: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let listed = self.listed.verify_tls13_signature(message, shown, signature);
-        listed.unwrap_or_else(|| self.issued.verify_tls13_signature(message, shown, signature))
+        let listed = self.listed.verify_tls13_signature(message, presented, signature);
+        listed.unwrap_or_else(|| self.issued.verify_tls13_signature(message, presented, signature))
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -129,7 +129,7 @@ impl ServerCertVerifier for UpstreamVerifier {
 }
 
 impl ClientVerifier {
-    /// `None` if no certificate is usable.
+    /// Returns `None` if no certificate is usable.
     pub fn new(listed: Vec<CertificateDer<'static>>) -> Option<Self> {
         let roots = store_of(listed.clone());
         let issued = WebPkiClientVerifier::builder_with_provider(roots, provider().into());
@@ -144,34 +144,34 @@ impl ClientCertVerifier for ClientVerifier {
 
     fn verify_client_cert(
         &self,
-        shown: &CertificateDer,
+        presented: &CertificateDer,
         intermediates: &[CertificateDer],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        let Some(listed) = self.listed.find(shown) else {
-            return self.issued.verify_client_cert(shown, intermediates, now);
+        let Some(listed) = self.listed.find(presented) else {
+            return self.issued.verify_client_cert(presented, intermediates, now);
         };
-        check_dates(&listed, now)?;
+        listed.check_dates(now)?;
         Ok(ClientCertVerified::assertion())
     }
 
     fn verify_tls12_signature(
         &self,
         message: &[u8],
-        shown: &CertificateDer,
+        presented: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.issued.verify_tls12_signature(message, shown, signature)
+        self.issued.verify_tls12_signature(message, presented, signature)
     }
 
     fn verify_tls13_signature(
         &self,
         message: &[u8],
-        shown: &CertificateDer,
+        presented: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let listed = self.listed.verify_tls13_signature(message, shown, signature);
-        listed.unwrap_or_else(|| self.issued.verify_tls13_signature(message, shown, signature))
+        let listed = self.listed.verify_tls13_signature(message, presented, signature);
+        listed.unwrap_or_else(|| self.issued.verify_tls13_signature(message, presented, signature))
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

@@ -1,19 +1,92 @@
-//! Joins the files of a configuration and checks what spans them.
+//! Joins the files of a configuration into one, and checks the rules that span files.
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::hash::Hash;
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::address::overlap;
 use super::document::Document;
+use super::files;
+use super::listener::{self, Listener};
+use super::names::Names;
+use super::pool::{self, Pool};
 use super::problem::{Problem, Problems};
-use super::route::{Names, Route};
-use super::value::{Table, Value};
-use super::{Config, Listener, Pool, listener, overlap, pool, route, server};
+use super::route::{self, Route};
+use super::server::{self, Server};
+use super::value::{Section, Value};
 
-pub fn merge(documents: Vec<Document>) -> Result<Config, Problems> {
+pub struct Config {
+    pub server: Server,
+    pub admin: Option<SocketAddr>,
+    pub listeners: Vec<Arc<Listener>>,
+    pub routes: Vec<Arc<Route>>,
+    /// The pools are sorted by name.
+    pub pools: Vec<Arc<Pool>>,
+    /// Settings that are valid but probably do not do what their writer meant.
+    pub warnings: Vec<Problem>,
+}
+
+impl Config {
+    /// Reads a directory of `*.toml` or one file. Listeners are optional, so that a pool's file
+    /// can be inspected alone.
+    pub fn load(path: &Path) -> Result<Self, Problems> {
+        merge(files::read(path)?)
+    }
+
+    pub fn pool(&self, name: &str) -> Option<&Arc<Pool>> {
+        Some(&self.pools[self.pool_index(name)?])
+    }
+
+    pub fn pool_index(&self, name: &str) -> Option<usize> {
+        self.pools.binary_search_by(|pool| pool.name.as_str().cmp(name)).ok()
+    }
+
+    /// The certificate and key files that were read along with the configuration.
+    pub fn tls_files(&self) -> Vec<PathBuf> {
+        let listeners = self.listeners.iter().flat_map(|listener| &listener.tls);
+        let pools = self.pools.iter().flat_map(|pool| &pool.tls);
+        let served = listeners.clone().flat_map(|tls| &tls.certificates);
+        let presented = served.chain(pools.clone().flat_map(|tls| &tls.identity));
+        let roots = listeners.flat_map(|tls| &tls.client_ca).chain(pools.flat_map(|tls| &tls.ca));
+        let others = roots.chain(self.server.store.iter().flat_map(|store| &store.files));
+        presented
+            .flat_map(|presented| [&presented.cert, &presented.key])
+            .chain(others)
+            .cloned()
+            .collect()
+    }
+}
+
+/// Where a running proxy gets its configuration, at start and at every reload.
+#[derive(Clone)]
+pub enum Source {
+    Files(PathBuf),
+    Text { name: PathBuf, text: String },
+}
+
+impl Source {
+    /// Loads a configuration for serving, which needs at least one listener.
+    pub fn load(&self) -> Result<Config, Problems> {
+        let (path, config) = match self {
+            Self::Files(path) => (path, Config::load(path)?),
+            Self::Text { name, text } => {
+                (name, merge(vec![Document::decode(name.clone(), text.as_bytes())])?)
+            }
+        };
+        if config.listeners.is_empty() {
+            let hint = "there is no listener; add [[listener]] with address = \"127.0.0.1:8080\"";
+            return Err(Problem::in_file(path, hint).into());
+        }
+        Ok(config)
+    }
+}
+
+pub(super) fn merge(documents: Vec<Document>) -> Result<Config, Problems> {
     let mut config = read(&documents);
-    let (mut errors, mut unlisted) = (Vec::new(), 0);
+    let mut errors = Vec::new();
+    let mut unlisted = 0;
     for document in &documents {
         let mut found = document.errors.take();
         found.sort_by_key(|problem| problem.excerpt.as_ref().map(|at| (at.line, at.column)));
@@ -28,16 +101,17 @@ pub fn merge(documents: Vec<Document>) -> Result<Config, Problems> {
         !config.listeners.is_empty() && config.listeners.iter().all(|it| it.redirect.is_some());
     let is_idle = config.pools.is_empty() && config.routes.is_empty() && !only_redirects;
     if let Some(first) = documents.first().filter(|_| errors.is_empty() && is_idle) {
-        let mend = "there is no pool; add [pool.web] with upstreams = [\"127.0.0.1:9001\"]";
-        errors.push(Problem::in_file(&first.path, mend));
+        let hint = "there is no pool; add [pool.web] with upstreams = [\"127.0.0.1:9001\"]";
+        errors.push(Problem::in_file(&first.path, hint));
     }
     if errors.is_empty() { Ok(config) } else { Err(Problems(errors)) }
 }
 
-/// Reads all that can be read. The result is whole only if no document has noted an error.
+/// Reads as much as possible, so that one run reports every error. The result is complete only if
+/// no document has recorded an error.
 fn read(documents: &[Document]) -> Config {
     let parsed: Vec<_> = documents.iter().map(Document::parse).collect();
-    let roots: Vec<Table> = (documents.iter().zip(&parsed))
+    let roots: Vec<Section> = (documents.iter().zip(&parsed))
         .filter_map(|(document, root)| Some(Value::root(document, root.as_ref()?)))
         .filter_map(|root| root.table(&["server", "admin", "listener", "route", "pool"]))
         .collect();
@@ -50,16 +124,16 @@ fn read(documents: &[Document]) -> Config {
     let listener_values: Vec<Value> = all("listener").flat_map(Value::items).collect();
     let listener_names = listener_names(&listener_values, complete);
     let route_values: Vec<Value> = all("route").flat_map(Value::items).collect();
-    let mut addresses = Claims::new();
+    let mut addresses = ListenAddresses::new();
     let listeners = (listener_values.iter())
         .filter_map(|&value| {
             let listener = listener::read(value, &names, !route_values.is_empty())?;
-            claim(&mut addresses, listener.address, value);
+            add_address(&mut addresses, listener.address, value);
             Some(Arc::new(listener))
         })
         .collect::<Vec<Arc<Listener>>>();
     let admin = only(all("admin"), "[admin]").and_then(|value| {
-        server::read_admin(value).inspect(|address| claim(&mut addresses, *address, value))
+        server::read_admin(value).inspect(|address| add_address(&mut addresses, *address, value))
     });
     Config {
         server: only(all("server"), "[server]").and_then(server::read).unwrap_or_default(),
@@ -72,7 +146,7 @@ fn read(documents: &[Document]) -> Config {
 }
 
 fn read_pools(values: &[Value]) -> Vec<Arc<Pool>> {
-    let mut names = Seen::new("this pool");
+    let mut names = Unique::new("this pool");
     let mut cookies = HashMap::new();
     let mut pools = Vec::new();
     for &value in values {
@@ -94,7 +168,7 @@ fn read_pools(values: &[Value]) -> Vec<Arc<Pool>> {
 }
 
 fn listener_names<'a>(listeners: &[Value<'a>], complete: bool) -> Names<'a> {
-    let mut seen = Seen::new("a listener of this name");
+    let mut seen = Unique::new("a listener of this name");
     for &listener in listeners {
         if let Some(name) = listener.raw().get("name").and_then(|name| name.get_ref().as_str()) {
             seen.insert(name.trim(), listener);
@@ -111,7 +185,7 @@ fn read_routes(
     listener_names: &Names,
     listeners: &[Arc<Listener>],
 ) -> Vec<Arc<Route>> {
-    let mut seen = Seen::new("a route for this host and path");
+    let mut seen = Unique::new("a route for this host and path");
     let read = |&value| {
         let route = route::read(value, pools, listener_names)?;
         seen.insert((route.host.clone(), route.path.clone(), route.conditions.clone()), value);
@@ -128,20 +202,20 @@ fn read_routes(
 }
 
 fn only<'a>(values: impl Iterator<Item = Value<'a>>, what: &'static str) -> Option<Value<'a>> {
-    let mut seen = Seen::new(what);
+    let mut seen = Unique::new(what);
     values.for_each(|value| seen.insert((), value));
     seen.first.remove(&())
 }
 
 /// The addresses that are listened on, by port.
-type Claims<'a> = HashMap<u16, Vec<(SocketAddr, Value<'a>)>>;
+type ListenAddresses<'a> = HashMap<u16, Vec<(SocketAddr, Value<'a>)>>;
 
-fn claim<'a>(claims: &mut Claims<'a>, address: SocketAddr, value: Value<'a>) {
+fn add_address<'a>(addresses: &mut ListenAddresses<'a>, address: SocketAddr, value: Value<'a>) {
     // Port 0 asks for any free port, so it can be given many times.
     if address.port() == 0 {
         return;
     }
-    let others = claims.entry(address.port()).or_default();
+    let others = addresses.entry(address.port()).or_default();
     match others.iter().find(|(other, _)| overlap(*other, address)) {
         Some((other, first)) => value.error(format!(
             "{address} overlaps {other}, already given in {}; keep one ([::] takes IPv4 too)",
@@ -152,12 +226,12 @@ fn claim<'a>(claims: &mut Claims<'a>, address: SocketAddr, value: Value<'a>) {
 }
 
 /// Refuses the second of two things that must be unique, and names both places.
-struct Seen<'a, K> {
+struct Unique<'a, K> {
     what: &'static str,
     first: HashMap<K, Value<'a>>,
 }
 
-impl<'a, K: Hash + Eq> Seen<'a, K> {
+impl<'a, K: Hash + Eq> Unique<'a, K> {
     fn new(what: &'static str) -> Self {
         Self { what, first: HashMap::new() }
     }
@@ -166,8 +240,8 @@ impl<'a, K: Hash + Eq> Seen<'a, K> {
         match self.first.entry(key) {
             Entry::Vacant(entry) => drop(entry.insert(value)),
             Entry::Occupied(first) => {
-                let (what, first) = (self.what, first.get().place());
-                value.error(format!("{what} is already given in {first}; keep one"));
+                let first = first.get().place();
+                value.error(format!("{} is already given in {first}; keep one", self.what));
             }
         }
     }

@@ -1,4 +1,4 @@
-//! A listener's `certificates` and `client_ca`.
+//! Accepts TLS connections from clients.
 
 use std::collections::HashMap;
 use std::io;
@@ -15,22 +15,23 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::algorithms::{self, leads_with_chacha, leads_with_p384};
-use super::identity::Certificate;
-use super::trust::ClientVerifier;
-use super::{ALPN_HTTP1, ALPN_HTTP2, PROVIDER_FITS, read_certificates};
-use crate::config::value::Value;
+use super::algorithms::{
+    self, ALPN_HTTP1, ALPN_HTTP2, PROVIDER_FITS, leads_with_chacha, leads_with_p384,
+};
+use super::certificate::Certificate;
+use super::verify::ClientVerifier;
 
-/// One for the process, so that a session resumes on any worker and after a reload. It rotates
-/// its own keys.
+/// The process has one source of session tickets, so that a session resumes on any worker and after
+/// a reload. It rotates its own keys.
 static TICKETER: LazyLock<Result<Arc<dyn ProducesTickets>, rustls::Error>> =
     LazyLock::new(Ticketer::new);
 
 pub struct ServerTls {
-    /// For nearly all clients. rustls takes P-384 from any client that lists it, though that
-    /// client has sent a key for another group and must then start again. So this one lacks it.
+    /// This serves nearly all clients. It lacks P-384, because rustls would choose that for any
+    /// client that lists it, and a client that sent a key share for another group would need a
+    /// second round trip.
     config: Arc<ServerConfig>,
-    /// For a client without AES instructions, which says so by the order of its ciphers.
+    /// This serves clients that list ChaCha20 first, as those without AES instructions do.
     for_chacha: Arc<ServerConfig>,
     for_p384: Arc<ServerConfig>,
     pub certificates: Vec<Certificate>,
@@ -52,16 +53,14 @@ impl ServerTls {
         started.into_stream(config.clone()).await
     }
 
-    pub(in crate::config) fn read(value: Value, client_ca: Option<Value>) -> Option<Self> {
-        let certificates = value.list(|item| Certificate::read(&item.table(&["cert", "key"])?));
-        let (client_ca, verifier) = match client_ca {
-            Some(value) => Some(read_client_ca(value)?).unzip(),
-            None => (None, None),
-        };
-        let certificates = certificates?;
-        let chooser = Arc::new(BySni::new(&certificates)?);
-        let ticketer = TICKETER.clone().map_err(|error| format!("no session tickets: {error}"));
-        let ticketer = value.accept(ticketer)?;
+    /// `verifier` checks clients' certificates against the file `client_ca`.
+    pub fn new(
+        certificates: Vec<Certificate>,
+        client_ca: Option<PathBuf>,
+        verifier: Option<Arc<ClientVerifier>>,
+    ) -> Result<Self, rustls::Error> {
+        let chooser = Arc::new(BySni::new(&certificates));
+        let ticketer = TICKETER.clone()?;
         let build = |has_p384: bool| {
             let mut provider = algorithms::provider();
             provider.kx_groups.retain(|group| has_p384 || group.name() != NamedGroup::secp384r1);
@@ -74,47 +73,41 @@ impl ServerTls {
             let mut config = builder.with_cert_resolver(chooser.clone());
             config.alpn_protocols = [ALPN_HTTP2, ALPN_HTTP1, b"http/1.0"].map(Vec::from).to_vec();
             if verifier.is_some() {
-                // A resumed session shows no certificate. It could come from another listener or
-                // an earlier `client_ca`, and be renewed long after its certificate has expired.
+                // A resumed session presents no certificate. Its ticket could come from another
+                // listener or an earlier `client_ca`, and be renewed long after the certificate has
+                // expired.
                 config.session_storage = Arc::new(NoServerSessionStorage {});
                 config.send_tls13_tickets = 0;
             } else {
                 config.ticketer = ticketer.clone();
-                // Each resumption brings the next one.
+                // One ticket is enough, since each resumption gives the client a new one.
                 config.send_tls13_tickets = 1;
             }
             config
         };
-        let (for_chacha, for_p384) = (Arc::new(build(false)), Arc::new(build(true)));
+        let for_chacha = Arc::new(build(false));
+        let for_p384 = Arc::new(build(true));
         let mut config = ServerConfig::clone(&for_chacha);
         config.ignore_client_order = true;
-        Some(Self { config: Arc::new(config), for_chacha, for_p384, certificates, client_ca })
-    }
-}
-
-fn read_client_ca(value: Value) -> Option<(PathBuf, Arc<ClientVerifier>)> {
-    let (path, certificates) = read_certificates(value)?;
-    match ClientVerifier::new(certificates) {
-        Some(verifier) => Some((path, Arc::new(verifier))),
-        None => value.refuse(format!("{} has no usable certificate", path.display())),
+        Ok(Self { config: Arc::new(config), for_chacha, for_p384, certificates, client_ca })
     }
 }
 
 #[derive(Debug)]
 struct BySni {
     by_name: HashMap<String, Vec<Arc<CertifiedKey>>>,
-    first: Arc<CertifiedKey>,
+    first: Option<Arc<CertifiedKey>>,
 }
 
 impl BySni {
-    fn new(certificates: &[Certificate]) -> Option<Self> {
+    fn new(certificates: &[Certificate]) -> Self {
         let mut by_name = HashMap::<_, Vec<_>>::new();
         for certificate in certificates {
             for name in &certificate.names {
                 by_name.entry(name.clone()).or_default().push(certificate.certified.clone());
             }
         }
-        Some(Self { by_name, first: certificates.first()?.certified.clone() })
+        Self { by_name, first: certificates.first().map(|first| first.certified.clone()) }
     }
 }
 
@@ -127,7 +120,7 @@ impl ResolvesServerCert for BySni {
         };
         let wildcard = |name: &str| usable(&format!("*.{}", name.split_once('.')?.1));
         let chosen = hello.server_name().and_then(|name| usable(name).or_else(|| wildcard(name)));
-        Some(chosen.unwrap_or(&self.first).clone())
+        chosen.or(self.first.as_ref()).cloned()
     }
 }
 
@@ -140,22 +133,17 @@ mod tests {
     use tokio_rustls::TlsConnector;
 
     use super::*;
-    use crate::config::Config;
 
     #[tokio::test]
     async fn every_client_gets_its_first_group_in_one_round_trip_and_a_cipher_that_suits_it() {
-        let directory = tempfile::tempdir().unwrap();
         let issued = rcgen::generate_simple_self_signed(["site.test".to_owned()]).unwrap();
-        let write = |name, text: &str| std::fs::write(directory.path().join(name), text).unwrap();
-        write("a.pem", &(issued.cert.pem() + &issued.signing_key.serialize_pem()));
-        write(
-            "a.toml",
-            "[[listener]]\naddress = \"127.0.0.1:0\"\n\
-             certificates = { cert = \"a.pem\", key = \"a.pem\" }\n\
-             [pool.web]\nupstreams = [\"127.0.0.1:1\"]",
-        );
-        let config = Config::load(directory.path()).ok().unwrap();
-        let tls = config.listeners[0].tls.as_ref().unwrap();
+        let key = issued.signing_key.serialize_der().try_into().unwrap();
+        let certified =
+            CertifiedKey::from_der(vec![issued.cert.der().clone()], key, &algorithms::provider());
+        let (cert, key, expires, names) = Default::default();
+        let certificate =
+            Certificate { cert, key, expires, names, certified: certified.unwrap().into() };
+        let tls = ServerTls::new(vec![certificate], None, None).unwrap();
         let mut roots = RootCertStore::empty();
         roots.add(issued.cert.der().clone()).unwrap();
 

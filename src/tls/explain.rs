@@ -1,4 +1,4 @@
-//! A failure of TLS to an upstream, in an operator's words.
+//! Turns a TLS error from an upstream into a message that names its cause and what to change.
 
 use std::io;
 
@@ -7,8 +7,8 @@ use rustls::{AlertDescription, CertificateError, Error, InvalidMessage};
 const NOT_TRUSTED: &str = "the upstream's certificate is not trusted; set `tls.ca` to its \
                            issuer's certificate, or to the certificate itself";
 
-/// For an error of the handshake, or of the first read: that is when a TLS 1.3 server's refusal of
-/// a client certificate arrives.
+/// Explains an error from the handshake or from the first read. A TLS 1.3 server's refusal of a
+/// client certificate arrives only with that read.
 pub fn explain_tls_error(error: &io::Error) -> String {
     use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
     match error.get_ref().and_then(|inner| inner.downcast_ref()) {
@@ -94,18 +94,15 @@ mod tests {
     use tokio_rustls::{TlsAcceptor, TlsConnector};
 
     use super::super::algorithms::provider;
-    use super::super::trust::ClientVerifier;
+    use super::super::verify::{ClientVerifier, client_config};
     use super::*;
-    use crate::config::{Config, Protocol};
 
     /// What a pool that trusts `ca` says of the upstream at the other end of `socket`.
     async fn verdict(ca: &rcgen::Certificate, socket: UnixStream) -> String {
-        let directory = tempfile::tempdir().unwrap();
-        let pool = "[pool.web]\nupstreams = [\"127.0.0.1:1\"]\ntls = { ca = \"ca.pem\" }";
-        std::fs::write(directory.path().join("a.toml"), pool).unwrap();
-        std::fs::write(directory.path().join("ca.pem"), ca.pem()).unwrap();
-        let config = Config::load(directory.path()).ok().unwrap();
-        let client = config.pools[0].tls.as_ref().unwrap().client(Protocol::Http1);
+        let roots = vec![ca.der().clone()];
+        let mut client = client_config(roots.clone(), roots, None).unwrap();
+        client.alpn_protocols = vec!["http/1.1".into()];
+        let client = Arc::new(client);
         let connecting = TlsConnector::from(client).connect("app.test".try_into().unwrap(), socket);
         explain_tls_error(&async { connecting.await?.read_u8().await }.await.unwrap_err())
     }

@@ -1,4 +1,5 @@
-//! The ways in which an upstream may read a path or a host.
+//! Servers normalize paths and hosts in different ways. This finds every normal form that one could
+//! reach.
 
 use std::borrow::Cow;
 use std::net::Ipv6Addr;
@@ -7,9 +8,9 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
 
 use crate::protocol::failure::Failure;
 
-/// These bound the work for a path that is made to have many readings.
-const MAX_READINGS: usize = 64;
-const MAX_BYTES_OF_READINGS: usize = 256 << 10;
+/// These limits bound the work for a path that was crafted to have many normal forms.
+const MAX_FORMS: usize = 64;
+const MAX_BYTES_OF_FORMS: usize = 256 << 10;
 
 type Step = fn(&[u8]) -> Vec<u8>;
 
@@ -28,25 +29,27 @@ const STEPS: [Step; 7] = [
 const NOT_IN_PATHS: &AsciiSet =
     &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'?').add(b'`');
 
-/// Whether `path` is its own only reading.
+/// Whether no step changes `path`.
 pub fn is_plain(path: &[u8]) -> bool {
     !path.iter().any(|byte| matches!(byte, b'%' | b'\\' | b';' | 0x80..))
         && !path.windows(2).any(|pair| pair == b"//")
         && !segments(path).any(|segment| matches!(segment, b"." | b".."))
 }
 
-/// `path`, and all that any steps in any order make of it.
-pub fn readings(path: &[u8]) -> Result<Vec<Vec<u8>>, Failure> {
-    let (mut all, mut done, mut bytes) = (vec![path.to_vec()], 0, path.len());
+/// Returns `path` and every result of applying any of the steps in any order.
+pub fn normal_forms(path: &[u8]) -> Result<Vec<Vec<u8>>, Failure> {
+    let mut all = vec![path.to_vec()];
+    let mut done = 0;
+    let mut bytes = path.len();
     while done < all.len() {
         for step in STEPS {
-            let reading = step(&all[done]);
-            if !all.contains(&reading) {
-                bytes += reading.len();
-                all.push(reading);
+            let form = step(&all[done]);
+            if !all.contains(&form) {
+                bytes += form.len();
+                all.push(form);
             }
         }
-        if all.len() > MAX_READINGS || bytes > MAX_BYTES_OF_READINGS {
+        if all.len() > MAX_FORMS || bytes > MAX_BYTES_OF_FORMS {
             return Err(Failure::AmbiguousPath);
         }
         done += 1;
@@ -97,9 +100,10 @@ fn with_slashes_merged(path: &[u8]) -> Vec<u8> {
     merged
 }
 
-/// By RFC 3986, section 5.2.4.
+/// Removes dot segments by RFC 3986, section 5.2.4.
 fn with_dots_resolved(path: &[u8]) -> Vec<u8> {
-    let (mut resolved, mut ends_in_dots) = (Vec::with_capacity(path.len()), false);
+    let mut resolved = Vec::with_capacity(path.len());
+    let mut ends_in_dots = false;
     for segment in segments(path) {
         ends_in_dots = matches!(segment, b"." | b"..");
         match segment {
@@ -112,7 +116,8 @@ fn with_dots_resolved(path: &[u8]) -> Vec<u8> {
     resolved
 }
 
-/// As Go's `path.Clean` and Python's `normpath` do it: `/a/b/..` is `/a`, not `/a/`.
+/// Removes dot segments as Go's `path.Clean` and Python's `normpath` do: `/a/b/..` is `/a`, not
+/// `/a/`.
 fn with_dots_cleaned(path: &[u8]) -> Vec<u8> {
     let mut resolved = with_dots_resolved(path);
     if resolved.len() > 1 && !path.ends_with(b"/") {
@@ -138,7 +143,7 @@ pub fn host_key(host: &[u8]) -> Cow<'_, [u8]> {
     }
 }
 
-/// The host that a forgiving server takes `host` for, if that is another.
+/// Returns the host that a lenient server would take `host` for, if that is a different one.
 pub fn other_host(host: &[u8]) -> Option<Vec<u8>> {
     if !host.contains(&b'%') && !host.ends_with(b"..") {
         return None;
@@ -161,30 +166,30 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_path_is_among_the_readings_of_its_other_spellings(
+        fn a_path_is_among_the_normal_forms_of_its_obfuscations(
             parts in prop::collection::vec((0..SEPARATORS.len(), "[a-z]{1,3}", any::<bool>()), 1..4),
         ) {
-            let (mut plain, mut spelt) = (String::new(), "/a".to_owned());
+            let (mut plain, mut obfuscated) = (String::new(), "/a".to_owned());
             for (separator, name, is_encoded) in parts {
                 plain += &format!("/{name}");
-                spelt += SEPARATORS[separator];
-                spelt.extend(name.bytes().map(|byte| match is_encoded {
+                obfuscated += SEPARATORS[separator];
+                obfuscated.extend(name.bytes().map(|byte| match is_encoded {
                     true => format!("%{byte:02x}"),
                     false => char::from(byte).to_string(),
                 }));
             }
             // A refusal is safe too.
-            if let Ok(all) = readings(spelt.as_bytes()) {
-                prop_assert!(all.contains(&format!("/a{plain}").into_bytes()), "{}", spelt);
+            if let Ok(all) = normal_forms(obfuscated.as_bytes()) {
+                prop_assert!(all.contains(&format!("/a{plain}").into_bytes()), "{}", obfuscated);
             }
         }
 
         #[test]
-        fn a_plain_path_has_one_reading_and_every_reading_is_a_path(
+        fn a_plain_path_has_one_normal_form_and_every_normal_form_is_a_path(
             path in "/(/|\\.|a|;|\\\\|%|%2e|%2f|%25|é){0,8}",
         ) {
-            if let Ok(all) = readings(path.as_bytes()) {
-                prop_assert!(all.iter().all(|reading| reading.starts_with(b"/")));
+            if let Ok(all) = normal_forms(path.as_bytes()) {
+                prop_assert!(all.iter().all(|form| form.starts_with(b"/")));
                 prop_assert!(!is_plain(path.as_bytes()) || all.len() == 1);
             }
         }
@@ -200,9 +205,9 @@ mod tests {
     }
 
     #[test]
-    fn only_a_contrived_path_has_too_many_readings() {
-        assert!(readings(b"/web/2020/https://a.test/b%20c%2Fd;v=1/./%2541").is_ok());
+    fn only_a_contrived_path_has_too_many_normal_forms() {
+        assert!(normal_forms(b"/web/2020/https://a.test/b%20c%2Fd;v=1/./%2541").is_ok());
         let layers = format!("/%{}41", "25".repeat(100));
-        assert_eq!(readings(layers.as_bytes()), Err(Failure::AmbiguousPath));
+        assert_eq!(normal_forms(layers.as_bytes()), Err(Failure::AmbiguousPath));
     }
 }

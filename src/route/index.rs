@@ -1,38 +1,44 @@
-//! Finds the routes for a host and a path, at a cost that does not grow with their number, but
-//! for patterns, which are tried in turn.
+//! Finds the routes for a host and a path. The cost does not grow with the number of routes, except
+//! that regular expressions are tried one by one.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use super::spelling::host_key;
+use super::normalize::host_key;
 use crate::config::{HostPattern, PathPattern, Pattern, Route};
 
 #[derive(Default)]
-pub struct Table {
-    exact: Index<Paths>,
-    suffix: Index<Paths>,
+pub struct RouteIndex {
+    exact: LengthMap<Paths>,
+    suffix: LengthMap<Paths>,
     any: Paths,
 }
 
 /// The routes of one host, by their indexes.
 #[derive(Default)]
 struct Paths {
-    exact: Index<Vec<usize>>,
-    patterns: Vec<(Pattern, usize)>,
-    prefixes: Index<Vec<usize>>,
+    exact: LengthMap<Vec<usize>>,
+    patterns: Vec<PatternRoute>,
+    prefixes: LengthMap<Vec<usize>>,
     any: Vec<usize>,
 }
 
-/// A map that hashes only what has the length of one of its keys.
+struct PatternRoute {
+    regex: Pattern,
+    index: usize,
+}
+
+/// A map that skips hashing when none of its keys has the length of the one that is looked up.
 #[derive(Default)]
-struct Index<T> {
+struct LengthMap<T> {
     map: HashMap<Vec<u8>, T>,
     has_length: Vec<bool>,
 }
 
-impl Table {
-    /// `routes` are in order of precedence. `spell` gives the forms in which a path is to be found.
-    pub fn new(routes: &[Arc<Route>], spell: impl Fn(&[u8]) -> BTreeSet<Vec<u8>>) -> Self {
+impl RouteIndex {
+    /// `routes` are in order of precedence. `forms_of` gives the forms under which a route's path
+    /// is indexed.
+    pub fn new(routes: &[Arc<Route>], forms_of: impl Fn(&[u8]) -> BTreeSet<Vec<u8>>) -> Self {
         let mut table = Self::default();
         for (index, route) in routes.iter().enumerate() {
             let paths = match &route.host {
@@ -40,12 +46,14 @@ impl Table {
                 HostPattern::Suffix(end) => table.suffix.entry(end.clone().into()),
                 HostPattern::Any => &mut table.any,
             };
-            let add = |to: &mut Index<Vec<usize>>, path: &str| {
-                spell(path.as_bytes()).into_iter().for_each(|form| to.entry(form).push(index));
+            let add = |to: &mut LengthMap<Vec<usize>>, path: &str| {
+                forms_of(path.as_bytes()).into_iter().for_each(|form| to.entry(form).push(index));
             };
             match &route.path {
                 PathPattern::Exact(path) => add(&mut paths.exact, path),
-                PathPattern::Regex(regex) => paths.patterns.push((regex.clone(), index)),
+                PathPattern::Regex(regex) => {
+                    paths.patterns.push(PatternRoute { regex: regex.clone(), index })
+                }
                 PathPattern::Prefix(start) if start.is_empty() => paths.any.push(index),
                 PathPattern::Prefix(start) => add(&mut paths.prefixes, start),
             }
@@ -86,15 +94,15 @@ impl Paths {
         let mut segment_ends = (1..self.prefixes.has_length.len().min(path.len() + 1))
             .rev()
             .filter(|&end| path.get(end).is_none_or(|&next| next == b'/'));
-        let mut patterns = self.patterns.iter().filter(|(regex, _)| matches(regex));
+        let mut patterns = self.patterns.iter().filter(|route| matches(&route.regex));
         (self.exact.get(path).and_then(|routes| first(routes)))
-            .or_else(|| patterns.find_map(|&(_, index)| first(&[index])))
+            .or_else(|| patterns.find_map(|route| first(&[route.index])))
             .or_else(|| segment_ends.find_map(|end| first(self.prefixes.get(&path[..end])?)))
             .or_else(|| first(&self.any))
     }
 }
 
-impl<T: Default> Index<T> {
+impl<T: Default> LengthMap<T> {
     fn entry(&mut self, key: Vec<u8>) -> &mut T {
         self.has_length.resize(self.has_length.len().max(key.len() + 1), false);
         self.has_length[key.len()] = true;
