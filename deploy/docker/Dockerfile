@@ -8,11 +8,11 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry \
     cargo install --locked --path . --root /out
 
 FROM debian:bookworm-slim
-# The roots for upstreams with `tls = {}`.
+# Pools with `tls = {}` verify their upstreams against these root certificates.
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /out/bin/ringway /usr/local/bin/
 COPY deploy/docker/conf/ /etc/ringway/
-# A number, so that Kubernetes can tell that it is not root.
+# The user is numeric, so that Kubernetes can tell that it is not root.
 USER 65532:65532
 EXPOSE 8080 9901
 ENV RINGWAY_LOG_FORMAT=json

@@ -23,13 +23,14 @@ services:
     build:
       context: ../..
       dockerfile: deploy/docker/Dockerfile
-    # The directory, since a mounted file misses an editor's rename.
+    # Mount the directory, because a mounted file does not change when an
+    # editor replaces it.
     volumes: ["./conf:/etc/ringway:ro"]
     ports:
       - "127.0.0.1:8080:8080"
       - "127.0.0.1:9901:9901"
       - "127.0.0.1:9090:9090"
-    # Above shutdown_timeout.
+    # Keep this longer than Ringway's shutdown_timeout.
     stop_grace_period: 45s
 
   # The demo's backends, on ports 9001 to 9003. Its own proxy is not used.
@@ -39,7 +40,8 @@ services:
     pull_policy: never
     command: [demo, --port, "0", --admin-port, "0"]
 
-  # It saves its entries, since it restarts whenever Ringway does.
+  # The store saves its entries to disk, because Compose restarts it whenever
+  # Ringway restarts.
   store:
     <<: [*confined, *beside-ringway]
     image: redis:7.2-alpine

@@ -5,7 +5,8 @@ metadata:
   name: app
 spec:
   clusterIP: None
-  # Ringway's checks see a failure or a recovery sooner than DNS would tell it.
+  # Pods stay in DNS while they are not ready, because Ringway's own checks
+  # notice a failure or a recovery sooner.
   publishNotReadyAddresses: true
   selector:
     app.kubernetes.io/name: app
@@ -20,9 +21,9 @@ metadata:
 spec:
   serviceName: app
   replicas: 3
-  # Time for Ringway to find a replaced pod before the next one stops.
+  # This gives Ringway time to find a replaced pod before the next one stops.
   minReadySeconds: 45
-  # Under Parallel, an update does not wait for minReadySeconds.
+  # With Parallel, an update would not wait for minReadySeconds.
   podManagementPolicy: OrderedReady
   selector:
     matchLabels:

@@ -19,7 +19,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      # Above the preStop sleep plus shutdown_timeout.
+      # Keep this longer than the preStop sleep plus shutdown_timeout.
       terminationGracePeriodSeconds: 50
       securityContext:
         runAsNonRoot: true
@@ -29,7 +29,8 @@ spec:
         - topologyKey: kubernetes.io/hostname
           maxSkew: 1
           whenUnsatisfiable: ScheduleAnyway
-          # Or the pods that an update is about to stop would count too.
+          # Without this, the old pods that an update is about to stop would
+          # count towards the spread.
           matchLabelKeys: [pod-template-hash]
           labelSelector:
             matchLabels:
@@ -56,7 +57,7 @@ spec:
             periodSeconds: 10
             timeoutSeconds: 5
           lifecycle:
-            # Keeps accepting until every node has dropped this endpoint.
+            # Ringway keeps serving until every node has dropped this endpoint.
             preStop:
               sleep:
                 seconds: 10
@@ -69,7 +70,7 @@ spec:
             capabilities:
               drop: [ALL]
           volumeMounts:
-            # No subPath: the kubelet never updates such a mount.
+            # Do not use subPath: the kubelet never updates such a mount.
             - name: configuration
               mountPath: /etc/ringway
               readOnly: true

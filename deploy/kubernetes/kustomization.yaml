@@ -14,5 +14,6 @@ configMapGenerator:
   - name: ringway
     files: [ringway.toml]
     options:
-      # Under a fixed name, a change reloads the pods and restarts none.
+      # The ConfigMap keeps its name, so a change makes the pods reload
+      # instead of restarting them.
       disableNameSuffixHash: true

@@ -1,5 +1,5 @@
 # The admin port has no authentication, so only the namespace that runs
-# Prometheus may reach it. The kubelet's probes always may.
+# Prometheus may reach it. The kubelet's probes are always allowed.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

@@ -106,7 +106,8 @@ groups:
             {{ $labels.instance }} cannot use its store,
             so replicas may place new keys differently.
 
-      # Only "follow" leaves streams there for more than a moment.
+      # Only on_move = "follow" leaves streams on their key's old upstream for
+      # more than a moment.
       - alert: RingwayStreamsOffOwner
         expr: sum by (job, pool) (ringway_streams_off_owner) > 0
         for: 15m
