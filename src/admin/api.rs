@@ -9,7 +9,7 @@ use percent_encoding::percent_decode_str;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::Process;
+use crate::admin::Process;
 use crate::config::Balance;
 use crate::hold::Digest;
 use crate::pool::{Member, MemberState, PoolSnapshot};
@@ -102,17 +102,17 @@ fn upstream_status(pool: &PoolSnapshot, member: &Member, state: &MemberState) ->
     json!({
         "name": upstream.name,
         "address": upstream.endpoint.address.to_string(),
-        "weight": member.weight.given,
+        "weight": state.role.weight,
         "healthy": state.healthy,
         "last_failure": upstream.health.last_failure(),
-        "drain": member.weight.drain,
-        "backup": member.weight.backup,
-        "quiet": member.weight.drain && is_unused,
+        "drain": state.role.is_draining(),
+        "backup": state.role.is_backup,
+        "quiet": state.role.is_draining() && is_unused,
         "held_keys": held_keys,
         "idle_seconds": idle.map(|idle| idle.as_secs_f64()),
-        "slow_start": state.ramp.map(|(_, reached)| reached),
-        "key_share": state.key_share,
-        "target_share": state.target_share,
+        "slow_start": state.ramp.map(|ramp| ramp.fraction()),
+        "key_share": pool.key_share(&upstream.name),
+        "target_share": pool.target_share(&upstream.name),
         "in_flight": upstream.in_flight(),
         "requests": responses.sum::<u64>(),
         "errors": errors.sum::<u64>(),

@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Process;
 use super::exposition::{Definition as Def, Exposition};
+use crate::admin::Process;
 use crate::counters::{Diversion, LocalResponseCounts};
-use crate::pool::{Member, MemberState, PoolSnapshot, Reason};
+use crate::pool::{Member, MemberState, PoolSnapshot, Reason, UpstreamName};
 use crate::protocol::failure::Failure;
 use crate::protocol::http2;
-use crate::proxy::{self};
+use crate::proxy;
 use crate::runtime::clock;
 use crate::runtime::line_writer::{ACCESS_LINES_DROPPED, DIAGNOSTIC_LINES_DROPPED};
+use crate::upstream::Upstream;
 use crate::worker::ListenerSnapshot;
 
 const KEY_SHARE: Def = Def("ringway_upstream_key_share", "Fraction of the key space owned now.");
@@ -65,7 +66,7 @@ pub fn render(process: &Process) -> String {
     let (snapshot, mut out) = (process.snapshot(), Exposition::default());
     snapshot.pools.iter().for_each(|pool| add_pool(&mut out, pool));
     snapshot.listeners.iter().for_each(|listener| add_listener(&mut out, listener));
-    for (pool, upstream, in_flight) in process.counter_registry.busy() {
+    for (UpstreamName { pool, upstream }, in_flight) in process.counter_registry.in_flight() {
         if snapshot.pool(&pool).is_none_or(|pool| pool.state(&upstream).is_none()) {
             out.add(&IN_FLIGHT, &[("pool", &pool), ("upstream", &upstream)], in_flight as f64);
         }
@@ -95,22 +96,29 @@ fn add_pool(out: &mut Exposition, published: &PoolSnapshot) {
     if let Some(table) = &published.members.held {
         out.add(&LEARNED, &[pool], table.learned.load(Relaxed) as f64);
         out.add(&EVICTED, &[pool], table.evicted.load(Relaxed) as f64);
-        for name in published.members.list.iter().map(|member| &member.upstream.name) {
+        for name in published.members.iter().map(|member| &member.upstream.name) {
             out.add(&HELD, &[pool, ("upstream", name)], published.members.held_keys(name) as f64);
         }
     }
     out.add(&MOVED, &[pool], published.history.moved);
     out.add(&FINGERPRINT, &[pool], published.ring.fingerprint() as f64);
-    published.iter().for_each(|(member, state)| add_upstream(out, pool, member, state));
+    published.iter().for_each(|(member, state)| add_upstream(out, published, member, state));
 }
 
-fn add_upstream(out: &mut Exposition, pool: (&str, &str), member: &Member, state: &MemberState) {
-    let (upstream, counts) = (("upstream", member.upstream.name.as_str()), &member.upstream.counts);
+fn add_upstream(
+    out: &mut Exposition,
+    published: &PoolSnapshot,
+    member: &Member,
+    state: &MemberState,
+) {
+    let Upstream { name, counts, .. } = &*member.upstream;
+    let pool = ("pool", published.name());
+    let upstream = ("upstream", name.as_str());
     let gauges = [
-        (KEY_SHARE, state.key_share),
-        (TARGET_SHARE, state.target_share),
+        (KEY_SHARE, published.key_share(name)),
+        (TARGET_SHARE, published.target_share(name)),
         (HEALTHY, state.healthy.into()),
-        (DRAINING, member.weight.drain.into()),
+        (DRAINING, state.role.is_draining().into()),
         (SLOW_START, state.ramp.is_some().into()),
         (IN_FLIGHT, member.upstream.in_flight() as f64),
         (IDLE, member.upstream.idle_time().unwrap_or_else(clock::uptime).as_secs_f64()),
@@ -159,8 +167,8 @@ fn add_process(out: &mut Exposition, process: &Process) {
     for (worker, load) in process.loads.iter().enumerate() {
         out.add(&WORKER_CONNECTIONS, &[("worker", &worker.to_string())], load.load(Relaxed) as f64);
     }
-    for (name, failures) in process.watches().failures() {
-        out.add(&DNS_FAILURES, &[("name", name)], failures as f64);
+    for (name, failures) in process.sources.dns_failures() {
+        out.add(&DNS_FAILURES, &[("name", &name)], failures as f64);
     }
     out.add(&LOG_DROPPED, &[("log", "access")], ACCESS_LINES_DROPPED.load(Relaxed) as f64);
     out.add(&LOG_DROPPED, &[("log", "diagnostic")], DIAGNOSTIC_LINES_DROPPED.load(Relaxed) as f64);

@@ -1,4 +1,4 @@
-//! What the running process shows of itself.
+//! The state of the running process, which the server writes and the admin listener reads.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -9,19 +9,19 @@ use arc_swap::ArcSwap;
 use serde::Serialize;
 
 use crate::counters::PerWorker;
-use crate::dns::Watches;
 use crate::pool::CounterRegistry;
+use crate::pool::source::Sources;
 use crate::runtime::clock;
 use crate::worker::Snapshot;
 
 pub struct Process {
     pub phase: Cell<Phase>,
-    pub counter_registry: CounterRegistry,
-    pub(super) reloads: RefCell<Reloads>,
+    pub sources: Rc<Sources>,
+    pub counter_registry: Rc<CounterRegistry>,
+    pub reloads: RefCell<Reloads>,
     /// Each worker's client connections.
-    pub(super) loads: PerWorker<AtomicUsize>,
+    pub loads: PerWorker<AtomicUsize>,
     snapshot: Arc<ArcSwap<Snapshot>>,
-    watches: RefCell<Rc<Watches>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -33,7 +33,7 @@ pub enum Phase {
 }
 
 #[derive(Default, Serialize)]
-pub(super) struct Reloads {
+pub struct Reloads {
     pub successes: u64,
     pub failures: u64,
     /// `None` before the first reload.
@@ -41,7 +41,7 @@ pub(super) struct Reloads {
 }
 
 #[derive(Serialize)]
-pub(super) struct Reload {
+pub struct Reload {
     pub successful: bool,
     time: f64,
     error: Option<String>,
@@ -49,28 +49,20 @@ pub(super) struct Reload {
 
 impl Process {
     pub fn new(snapshot: Arc<ArcSwap<Snapshot>>, loads: PerWorker<AtomicUsize>) -> Self {
+        // The first call starts the count.
         clock::uptime();
-        let (reloads, watches, counter_registry) = Default::default();
         Self {
             phase: Cell::new(Phase::Starting),
-            counter_registry,
-            reloads,
+            sources: Rc::default(),
+            counter_registry: Rc::new(CounterRegistry::new(loads.iter().count())),
+            reloads: RefCell::default(),
             loads,
             snapshot,
-            watches,
         }
     }
 
     pub fn workers(&self) -> usize {
-        self.loads.iter().count()
-    }
-
-    pub fn watches(&self) -> Rc<Watches> {
-        self.watches.borrow().clone()
-    }
-
-    pub fn set_watches(&self, watches: Watches) {
-        self.watches.replace(Rc::new(watches));
+        self.counter_registry.workers
     }
 
     pub fn note_reload(&self, error: Option<String>) {

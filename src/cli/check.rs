@@ -2,10 +2,11 @@
 
 use std::io::{self, BufWriter, Write};
 
-use super::offline::{Discovery, OfflinePool};
 use super::table::{self, bar, percent, row};
-use super::{ConfigPath, Error, tell};
-use crate::config::{Balance, Weight};
+use super::{ConfigPath, Error, offline, tell};
+use crate::config::Balance;
+use crate::pool::source::{Availability, MemberSpec};
+use crate::pool::{self, PoolSnapshot};
 use crate::ring::Placement;
 
 /// An upstream with this much more than its weight's share makes a pool badly skewed.
@@ -24,20 +25,22 @@ impl Args {
         let config = self.config.source().load().map_err(Error::Config)?;
         config.warnings.iter().for_each(|warning| tell("warning", warning));
         // The files are still valid, and a reload must not wait for DNS to come back.
-        let discovery = Discovery::of(&config, &config.pools)?;
-        discovery.errors.iter().for_each(|error| tell("warning", error));
+        let (sources, errors) = offline::discover(&config, &config.pools)?;
+        errors.iter().for_each(|error| tell("warning", error));
 
         let mut out = BufWriter::new(io::stdout().lock());
         for pool in &config.pools {
-            print_pool(&mut out, &OfflinePool::new(pool, &discovery.answers))?;
+            let members = sources.members(pool);
+            print_pool(&mut out, &pool::assuming_all_up(pool, members.clone()), &members)?;
         }
         writeln!(out, "The configuration is valid.")?;
         Ok(out.flush()?)
     }
 }
 
-fn print_pool(out: &mut impl Write, pool: &OfflinePool) -> io::Result<()> {
-    let config = &pool.config;
+/// `members` are in the order of the files.
+fn print_pool(out: &mut impl Write, pool: &PoolSnapshot, members: &[MemberSpec]) -> io::Result<()> {
+    let config = pool.config();
     let (name, key, balance) = (&config.name, &config.key, config.balance.name());
     let share = match config.balance {
         Balance::Hash => {
@@ -50,40 +53,33 @@ fn print_pool(out: &mut impl Write, pool: &OfflinePool) -> io::Result<()> {
             "SHARE"
         }
     };
-    let (shares, targets) = (pool.shares(), pool.target_shares());
-    let longest = shares.values().copied().fold(0.0, f64::max);
+    let longest = pool.key_shares.values().copied().fold(0.0, f64::max);
     let mut rows = vec![row(["UPSTREAM", "ADDRESS", "WEIGHT", share, "TARGET", ""])];
-    for member in &pool.members {
-        let [share, target] =
-            [&shares, &targets].map(|all| all.get(&member.name).copied().unwrap_or(0.0));
-        let note = match member.weight {
-            Weight { drain: true, .. } => "draining".to_owned(),
-            Weight { backup: true, .. } if share == 0.0 => "backup".to_owned(),
-            _ => bar(share, share, longest),
+    for MemberSpec { name, address, role, .. } in members {
+        let share = pool.key_share(name);
+        let note = match role.availability {
+            Availability::Draining => "draining".to_owned(),
+            Availability::NotReady => "not ready".to_owned(),
+            Availability::Serving if role.is_backup && share == 0.0 => "backup".to_owned(),
+            Availability::Serving => bar(share, share, longest),
         };
-        let (address, weight) = (member.address.to_string(), member.weight.given.to_string());
-        rows.push(vec![
-            member.name.clone(),
-            address,
-            weight,
-            percent(share),
-            percent(target),
-            note,
-        ]);
+        let target = percent(pool.target_share(name));
+        let weight = role.weight.to_string();
+        rows.push(vec![name.clone(), address.to_string(), weight, percent(share), target, note]);
     }
     table::print(out, "<<>>><", &rows)?;
 
-    let loads = shares.iter().map(|(name, share)| (name, share / targets[name]));
+    let loads = pool.key_shares.iter().map(|(name, share)| (name, share / pool.target_share(name)));
     if let Some((name, load)) =
         loads.max_by(|a, b| a.1.total_cmp(&b.1)).filter(|most| most.1 > SKEWED)
     {
-        let mend = match config.placement {
+        let advice = match config.placement {
             Placement::Balanced => "A higher points_per_weight",
             _ => "placement = \"balanced\"",
         };
         writeln!(
             out,
-            "  Skewed: {name} owns {load:.2} times its target. {mend} would even this out;"
+            "  Skewed: {name} owns {load:.2} times its target. {advice} would even this out;"
         )?;
         writeln!(out, "  that moves keys once, and `ringway plan` says how many.")?;
     }

@@ -7,9 +7,8 @@ use std::sync::Arc;
 
 use http::{HeaderName, HeaderValue, Method, Request, header};
 
-use super::Error;
-use super::offline::{Discovery, OfflinePool};
-use crate::config::{Config, Listener, Pool, Source};
+use super::{Error, offline};
+use crate::config::{Config, Listener, Source};
 use crate::protocol::http1;
 use crate::proxy::{self, Explanation, Fields, Question};
 
@@ -60,11 +59,8 @@ impl Args {
         let url = Url::parse(&self.url)?;
         let config = Source::Files(self.config.clone()).load().map_err(Error::Config)?;
         let question = self.question(&url, self.chosen_listener(&config, &url)?)?;
-        let explanation = proxy::explain(&config, question, |pool: &Arc<Pool>| {
-            let answers = Discovery::of(&config, std::slice::from_ref(pool))?.complete()?;
-            let OfflinePool { members, ring, .. } = OfflinePool::new(pool, &answers);
-            Ok::<_, Error>((members, ring))
-        })?;
+        let explanation =
+            proxy::explain(&config, question, |pool| offline::snapshot(&config, pool))?;
 
         let mut out = BufWriter::new(io::stdout().lock());
         if self.json {

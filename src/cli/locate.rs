@@ -5,9 +5,8 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::Error;
 use super::keys::Keys;
-use super::offline::{Discovery, OfflinePool};
+use super::{Error, offline};
 use crate::admin::Location;
 use crate::config::{Balance, Config, Pool};
 use crate::ring::Ring;
@@ -52,8 +51,7 @@ impl Args {
                 "pool {name} has no key to hash: it places requests by {balance}"
             )));
         }
-        let answers = Discovery::of(&config, std::slice::from_ref(pool))?.complete()?;
-        let ring = OfflinePool::new(pool, &answers).ring;
+        let ring = offline::snapshot(&config, pool)?.ring.clone();
         if ring.nodes().is_empty() {
             let cause = "every upstream is draining or has weight 0";
             return Err(Error::Failed(format!(

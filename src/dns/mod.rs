@@ -1,4 +1,4 @@
-//! Names to addresses: single look-ups, and watches that repeat them.
+//! A stub resolver: it turns a name into addresses, or into SRV targets.
 
 mod client;
 mod nameserver;
@@ -7,17 +7,15 @@ mod resolver;
 mod settings;
 mod system_file;
 mod transport;
-mod watch;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use hickory_resolver::proto::rr::Name;
 
 pub use resolver::Resolver;
-pub use watch::Watches;
 
-use crate::config::{Address, HostPort, Pool, UpstreamSource};
+use crate::config::HostPort;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Query {
@@ -34,26 +32,10 @@ pub struct Answer {
     pub addresses: Addresses,
     pub targets: BTreeMap<HostPort, Addresses>,
     /// The name that had the records, with its search domain.
-    full_name: Option<Name>,
+    pub full_name: Option<Name>,
 }
 
-pub type Answers = HashMap<Query, Answer>;
-
 impl Query {
-    /// The query that an entry of `upstreams` needs, if any.
-    pub fn of(members: &UpstreamSource) -> Option<Self> {
-        match members {
-            UpstreamSource::One { address: Address::Host(name), .. }
-            | UpstreamSource::Discover(name) => Some(Self::Host(name.host.clone())),
-            UpstreamSource::DiscoverSrv(name) => Some(Self::Srv(name.clone())),
-            UpstreamSource::One { .. } => None,
-        }
-    }
-
-    pub fn all_of(pool: &Pool) -> impl Iterator<Item = Self> {
-        pool.upstreams.iter().filter_map(|entry| Self::of(&entry.source))
-    }
-
     pub fn name(&self) -> &str {
         match self {
             Self::Host(name) | Self::Srv(name) => name,
@@ -66,7 +48,7 @@ impl Answer {
         self.addresses.is_empty() && self.targets.is_empty()
     }
 
-    fn has_target(&self, host: &str) -> bool {
+    pub fn has_target(&self, host: &str) -> bool {
         let mut from_host = self.targets.range(HostPort { host: host.to_owned(), port: 0 }..);
         from_host.next().is_some_and(|(target, _)| target.host == host)
     }

@@ -169,7 +169,7 @@ impl Rig {
     fn counts(&self) -> [u64; 4] {
         let pool = &self.proxy.snapshot.load().pools[0];
         let (durations, upstream) =
-            (&pool.members.counts.of(0).durations, pool.members.list[0].upstream.counts.of(0));
+            (&pool.members.counts.of(0).durations, pool.members[0].upstream.counts.of(0));
         [
             durations.buckets.iter().map(|count| count.get()).sum(),
             upstream.responses.iter().map(|count| count.get()).sum(),

@@ -17,6 +17,7 @@ pub struct Proxy {
     pub snapshot: Arc<ArcSwap<Snapshot>>,
     worker: Rc<Worker>,
     _supervisor: Supervisor,
+    _publishing: crate::net::Task,
 }
 
 impl Proxy {
@@ -28,10 +29,10 @@ impl Proxy {
         let worker = Rc::new(Worker::new(0, workers.loads.clone(), snapshot.clone()));
         let process = Rc::new(Process::new(snapshot.clone(), workers.loads.clone()));
         let listeners = Listeners::new(workers.clone(), process.clone(), Vec::new());
-        let publisher = Publisher::start(snapshot.clone(), workers);
+        let (publisher, _publishing) = Publisher::start(snapshot.clone(), workers);
         let mut supervisor = Supervisor::new(source, config, process, listeners, publisher);
         supervisor.start().await.unwrap();
-        Self { snapshot, worker, _supervisor: supervisor }
+        Self { snapshot, worker, _supervisor: supervisor, _publishing }
     }
 
     /// Gives the client's end, and the task that serves the other.

@@ -5,19 +5,15 @@ use std::sync::Arc;
 use tracing::{info, warn};
 
 use super::history::Reason;
-use super::members::Members;
-use super::snapshot::{MemberState, PoolSnapshot};
+use super::snapshot::PoolSnapshot;
+use super::source::Availability;
 use crate::config::OnMove;
 
 const DETAILS_SHOWN: usize = 6;
 
-/// What differs between `previous` and the members's `states`, in a line.
-pub(super) fn describe(
-    previous: &PoolSnapshot,
-    members: &Members,
-    states: &[MemberState],
-) -> String {
-    let (old, new) = (&previous.members.config, &members.config);
+/// What differs between two snapshots of a pool, in a line.
+pub(super) fn describe(previous: &PoolSnapshot, next: &PoolSnapshot) -> String {
+    let (old, new) = (previous.config(), next.config());
     let settings = [
         (old.key != new.key, "key changed"),
         (old.balance != new.balance, "balance changed"),
@@ -26,25 +22,30 @@ pub(super) fn describe(
     ];
     let mut details: Vec<String> =
         settings.into_iter().filter(|(changed, _)| *changed).map(|(_, text)| text.into()).collect();
-    for (member, state) in members.list.iter().zip(states) {
+    for (member, state) in next.iter() {
         let name = &member.upstream.name;
-        let before = previous.members.position(name);
-        let what = match before.map(|at| (&previous.members.list[at], &previous.states[at])) {
+        let what = match previous.state(name) {
             None => "added",
-            Some((_, was)) if was.healthy && !state.healthy => "down",
-            Some((_, was)) if !was.healthy && state.healthy => "up",
-            Some((was, _)) if !was.weight.drain && member.weight.drain => "draining",
-            Some((was, _)) if was.weight.drain && !member.weight.drain => "no longer draining",
-            Some((was, _)) if !was.weight.backup && member.weight.backup => "now a backup",
-            Some((was, _)) if was.weight.backup && !member.weight.backup => "no longer a backup",
-            Some((was, _)) if was.weight.given != member.weight.given => "reweighted",
-            Some((_, was)) if was.ramp != state.ramp => "slow start",
+            Some(was) if was.healthy && !state.healthy => "down",
+            Some(was) if !was.healthy && state.healthy => "up",
+            Some(was) if was.role.availability != state.role.availability => {
+                match state.role.availability {
+                    Availability::Draining => "draining",
+                    Availability::NotReady => "not ready",
+                    Availability::Serving if was.role.is_draining() => "no longer draining",
+                    Availability::Serving => "ready",
+                }
+            }
+            Some(was) if !was.role.is_backup && state.role.is_backup => "now a backup",
+            Some(was) if was.role.is_backup && !state.role.is_backup => "no longer a backup",
+            Some(was) if was.role.weight != state.role.weight => "reweighted",
+            Some(was) if was.ramp != state.ramp => "slow start",
             Some(_) => continue,
         };
         details.push(format!("{name} {what}"));
     }
-    let names = previous.members.list.iter().map(|member| &member.upstream.name);
-    let removed = names.filter(|name| members.position(name).is_none());
+    let names = previous.members.iter().map(|member| &member.upstream.name);
+    let removed = names.filter(|name| next.state(name).is_none());
     details.extend(removed.map(|name| format!("{name} removed")));
     if let Some(more @ 1..) = details.len().checked_sub(DETAILS_SHOWN) {
         details.truncate(DETAILS_SHOWN);
@@ -54,7 +55,7 @@ pub(super) fn describe(
 }
 
 /// Logs how a pool that has just been published differs from the one before.
-pub fn announce(
+pub fn log_changes(
     previous: Option<&Arc<PoolSnapshot>>,
     published: &Arc<PoolSnapshot>,
     stranded: u64,
@@ -67,8 +68,9 @@ pub fn announce(
     let pool = published.name();
     let in_words = |moved| in_words(moved, stranded, published.members.config.holding.on_move);
 
-    // A health change has its upstream's line, and a ramp would take twenty.
-    if let Some(change) = change.filter(|c| matches!(c.reason, Reason::Reload | Reason::Dns)) {
+    // A change of health has its own line below, and slow start would log twenty steps.
+    if let Some(change) = change.filter(|c| !matches!(c.reason, Reason::Health | Reason::SlowStart))
+    {
         let (moved, effect) = in_words(change.moved);
         info!(
             pool,
@@ -87,11 +89,12 @@ pub fn announce(
         let was = previous.and_then(|previous| previous.state(upstream));
         match (was.map(|was| was.healthy), state.healthy) {
             (Some(false), true) => {
-                let (moved, effect) = in_words(state.key_share);
+                let (moved, effect) = in_words(published.key_share(upstream));
                 info!(pool, upstream, cause = "its checks pass", moved, "upstream is up: {effect}");
             }
             (Some(true), false) => {
-                let (moved, effect) = in_words(was.map_or(0.0, |was| was.key_share));
+                let (moved, effect) =
+                    in_words(previous.map_or(0.0, |pool| pool.key_share(upstream)));
                 warn!(pool, upstream, cause = cause(), moved, "upstream is down: {effect}");
             }
             (None, false) => {

@@ -1,40 +1,48 @@
-//! Upstreams' counters by name, which is what labels them. Those of a removed upstream last until
-//! its streams have ended.
+//! Upstreams' counters by name, so that a metric's series carries on when its upstream is replaced.
+//! The counters of a removed upstream last until its streams have ended.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use crate::counters::{PerWorker, UpstreamCounts, WeakPerWorker};
 
-#[derive(Default)]
-pub struct CounterRegistry(RefCell<BTreeMap<(String, String), WeakPerWorker<UpstreamCounts>>>);
+pub struct CounterRegistry {
+    pub workers: usize,
+    counts: RefCell<BTreeMap<UpstreamName, WeakPerWorker<UpstreamCounts>>>,
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct UpstreamName {
+    pub pool: String,
+    pub upstream: String,
+}
 
 impl CounterRegistry {
-    pub fn counts_of(
-        &self,
-        pool: &str,
-        upstream: &str,
-        workers: usize,
-    ) -> PerWorker<UpstreamCounts> {
-        let (mut all, name) = (self.0.borrow_mut(), (pool.to_owned(), upstream.to_owned()));
+    pub fn new(workers: usize) -> Self {
+        Self { workers, counts: RefCell::default() }
+    }
+
+    pub(super) fn counts_of(&self, pool: &str, upstream: &str) -> PerWorker<UpstreamCounts> {
+        let name = UpstreamName { pool: pool.to_owned(), upstream: upstream.to_owned() };
+        let mut all = self.counts.borrow_mut();
         all.get(&name).and_then(WeakPerWorker::upgrade).unwrap_or_else(|| {
-            let counts = PerWorker::new(workers);
+            let counts = PerWorker::new(self.workers);
             all.insert(name, counts.downgrade());
             counts
         })
     }
 
-    /// The pool, the name and the requests in flight of each upstream that has any.
-    pub fn busy(&self) -> Vec<(String, String, u64)> {
-        let all = self.0.borrow();
-        let busy = all.iter().filter_map(|((pool, upstream), counts)| {
+    /// The number of requests in flight at each upstream that has any.
+    pub fn in_flight(&self) -> BTreeMap<UpstreamName, u64> {
+        let all = self.counts.borrow();
+        let busy = all.iter().filter_map(|(name, counts)| {
             let in_flight = counts.upgrade()?.sum(|counts| &counts.in_flight);
-            (in_flight > 0).then(|| (pool.clone(), upstream.clone(), in_flight))
+            (in_flight > 0).then(|| (name.clone(), in_flight))
         });
         busy.collect()
     }
 
-    pub fn prune(&self) {
-        self.0.borrow_mut().retain(|_, counts| counts.upgrade().is_some());
+    pub(super) fn prune(&self) {
+        self.counts.borrow_mut().retain(|_, counts| counts.upgrade().is_some());
     }
 }

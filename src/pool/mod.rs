@@ -1,19 +1,21 @@
-//! A pool's members and the ring that is published for them.
+//! A pool's members, where they come from, and the ring that is published for them.
 
 mod change_log;
 mod counter_registry;
 mod history;
 mod members;
+mod membership;
 mod pin;
 mod rebuild;
+mod slow_start;
 mod snapshot;
-mod specs;
+pub mod source;
 
-pub use change_log::announce;
-pub use counter_registry::CounterRegistry;
+pub use change_log::log_changes;
+pub use counter_registry::{CounterRegistry, UpstreamName};
 pub use history::Reason;
-pub use members::{CheckedMembers, Member, Members};
+pub use members::{Member, Members};
+pub use membership::Membership;
 pub use pin::{PinToken, pin_token};
-pub use rebuild::rebuild;
+pub use rebuild::{assuming_all_up, rebuild};
 pub use snapshot::{MemberState, PoolSnapshot};
-pub use specs::{MemberSpec, expand, target_shares};

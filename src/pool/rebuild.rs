@@ -1,168 +1,150 @@
-//! Makes a pool's next ring from its members and its members' health.
+//! Makes a pool's next snapshot from its members and their health.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::change_log;
 use super::history::{Change, History, Reason};
 use super::members::{Member, Members};
+use super::slow_start::Ramp;
 use super::snapshot::{MemberState, PoolSnapshot};
-use super::specs::target_shares;
-use crate::config::{Balance, Weight};
+use super::source::MemberSpec;
+use crate::config::{Balance, Pool, Weight};
+use crate::counters::PerWorker;
 use crate::ring::Ring;
-use crate::ring::movement::{self, Shares};
+use crate::ring::movement;
 use crate::runtime::clock;
+use crate::upstream::{Endpoint, Observation, Upstream};
 
-const RAMP_STEPS: u32 = 20;
-
-/// The pool as it should be now, which is `previous` itself if nothing has changed. `why_roster`
-/// is the reason for a members that is new. This can take a large part of a second.
+/// The pool as it should be now, which is `previous` itself if nothing has changed. If `members`
+/// are not those of `previous`, `reason` says why. For a large ring this takes most of a second.
 pub fn rebuild(
     members: &Arc<Members>,
     previous: Option<&Arc<PoolSnapshot>>,
-    why_roster: Reason,
+    reason: Reason,
+    now: Instant,
 ) -> Arc<PoolSnapshot> {
     take_out_failing(members);
-    let mut states = states_now(members, previous.map(Arc::as_ref), Instant::now());
-    let standing = |state: &MemberState| (state.healthy, state.points, state.ramp);
-    let same_roster = previous.filter(|previous| Arc::ptr_eq(&previous.members, members));
-    if let Some(previous) = same_roster
-        && previous.states.iter().map(standing).eq(states.iter().map(standing))
-    {
+    let states = member_states(members, previous.map(Arc::as_ref), now);
+    let with_same_members = previous.filter(|previous| Arc::ptr_eq(&previous.members, members));
+    if let Some(previous) = with_same_members.filter(|previous| previous.states == states) {
         return previous.clone();
     }
 
-    let ring = build_ring(members, &states, previous.map(|previous| &previous.ring));
-    let shares = match members.config.balance {
-        Balance::Hash => movement::shares_of(&ring),
-        _ => target_shares(ring.nodes().iter().map(|node| (&*node.name, node.points))),
-    };
-    set_shares(members, &mut states, &shares);
-    let mut history = previous.map_or_else(History::default, |previous| previous.history.clone());
+    let points = states.iter().map(|state| state.points);
+    let ring = build_ring(members, points, previous.map(|previous| &previous.ring));
+    let history = previous.map_or_else(History::default, |previous| previous.history.clone());
+    let mut next = PoolSnapshot::new(members.clone(), states, ring, history);
     if let Some(previous) = previous
-        && let Some(moved) = moved_since(previous, members, &ring, &shares)
+        && let Some(moved) = moved_between(previous, &next)
     {
         let healthy = |state: &MemberState| state.healthy;
-        let same_health = previous.states.iter().map(healthy).eq(states.iter().map(healthy));
-        let reason = match same_roster {
-            None => why_roster,
+        let same_health = previous.states.iter().map(healthy).eq(next.states.iter().map(healthy));
+        let reason = match with_same_members {
+            None => reason,
             Some(_) if same_health => Reason::SlowStart,
             Some(_) => Reason::Health,
         };
-        let detail = change_log::describe(previous, members, &states);
-        history.add(Change { time: clock::unix_time(), reason, detail, moved });
+        let detail = change_log::describe(previous, &next);
+        next.history.add(Change { time: clock::unix_time(), reason, detail, moved });
     }
-    let next_step = next_step(members, &states);
-    Arc::new(PoolSnapshot::new(members.clone(), states, ring, history, next_step))
+    Arc::new(next)
+}
+
+/// The pool as a proxy would publish it at its start if every first check passed. Commands that
+/// serve nothing get their answers from this.
+pub fn assuming_all_up(config: &Arc<Pool>, specs: Vec<MemberSpec>) -> Arc<PoolSnapshot> {
+    let members = specs.into_iter().map(|MemberSpec { name, address, host, role, .. }| {
+        let endpoint = Endpoint::new(address, host, config);
+        let upstream = Upstream::new(name, endpoint, PerWorker::new(0), Arc::new(|| ()));
+        upstream.health.observe(Observation::CheckPassed, &config.health);
+        Member { upstream: Arc::new(upstream), role }
+    });
+    let members = Members::new(config.clone(), members.collect(), None, 0);
+    rebuild(&Arc::new(members), None, Reason::Reload, Instant::now())
 }
 
 /// The fraction of the keys that change their owner, or `None` if placement is as it was.
-fn moved_since(
-    previous: &PoolSnapshot,
-    members: &Members,
-    ring: &Arc<Ring>,
-    shares: &Shares,
-) -> Option<f64> {
-    let (old, new) = (&previous.members.config, &members.config);
-    if old.balance != Balance::Hash && new.balance != Balance::Hash {
-        return (!Arc::ptr_eq(&previous.ring, ring)).then_some(0.0);
+fn moved_between(old: &PoolSnapshot, new: &PoolSnapshot) -> Option<f64> {
+    let has_new_ring = !Arc::ptr_eq(&old.ring, &new.ring);
+    let (before, after) = (old.config(), new.config());
+    if before.balance != Balance::Hash && after.balance != Balance::Hash {
+        return has_new_ring.then_some(0.0);
     }
-    if old.key.is_reshuffled_by(&new.key) || old.balance != new.balance {
-        return Some(movement::chance_of_another_owner(
-            &movement::shares_of(&previous.ring),
-            shares,
-        ));
+    if before.key.is_reshuffled_by(&after.key) || before.balance != after.balance {
+        return Some(movement::chance_of_another_owner(&old.key_shares, &new.key_shares));
     }
-    (!Arc::ptr_eq(&previous.ring, ring)).then(|| movement::moved_between(&previous.ring, ring))
+    has_new_ring.then(|| movement::moved_between(&old.ring, &new.ring))
 }
 
 /// Takes out the upstreams that fail real traffic, but never the last one that can own keys.
 fn take_out_failing(members: &Members) {
-    let serves = |member: &Member| member.weight.offered() > 0 && member.upstream.health.is_up();
-    let mut serving = members.list.iter().filter(|member| serves(member)).count();
-    for member in &members.list {
-        let served = usize::from(serves(member));
-        if serving > served && member.upstream.health.take_out_if_failing(&members.config.health) {
-            serving -= served;
+    let serves =
+        |member: &Member| member.role.offered_weight() > 0 && member.upstream.health.get().is_up();
+    let mut serving = members.iter().filter(|member| serves(member)).count();
+    for member in members.iter() {
+        let others = serving.saturating_sub(usize::from(serves(member)));
+        let health = &member.upstream.health;
+        if let Some(observation) = health.failing_traffic().filter(|_| others > 0) {
+            health.take_out(observation, &members.config.health);
+            serving = others;
         }
     }
 }
 
-fn states_now(
+fn member_states(
     members: &Members,
     previous: Option<&PoolSnapshot>,
     now: Instant,
 ) -> Vec<MemberState> {
     let config = &members.config;
-    let healthy: Vec<bool> =
-        members.list.iter().map(|member| member.upstream.health.is_up()).collect();
-    let weights = members.list.iter().map(|member| member.weight).zip(healthy.iter().copied());
-    let standing: Vec<(u32, Option<&MemberState>)> = (Weight::in_ring(weights).zip(&members.list))
-        .map(|(weight, member)| {
-            let before = previous.and_then(|pool| pool.state(&member.upstream.name));
-            (weight, before.filter(|state| state.points > 0))
-        })
-        .collect();
-    // With nobody to carry the rest, a ramp would only shuffle keys among cold upstreams.
-    let anyone_stays = standing.iter().any(|(weight, in_ring)| *weight > 0 && in_ring.is_some());
-    let states = standing.into_iter().zip(healthy).map(|((weight, in_ring), healthy)| {
-        let full = weight * config.points_per_weight;
-        let so_far = match in_ring {
-            Some(state) => state.ramp,
-            None => anyone_stays.then_some((now, 0.0)),
-        };
-        let ramp = so_far.filter(|_| full > 0).and_then(|(began, reached)| {
-            // A reload that lengthens the ramp takes no points back.
-            Some((began, ramp_fraction(now - began, config.slow_start?)?.max(reached)))
-        });
-        let points = ramp.map_or(full, |(_, reached)| (f64::from(full) * reached).ceil() as u32);
-        MemberState { healthy, points, ramp, ..MemberState::default() }
+    let states = members.iter().map(|&Member { ref upstream, role }| {
+        let health = upstream.health.get();
+        let healthy = health.is_up();
+        let points = if healthy { role.offered_weight() * config.points_per_weight } else { 0 };
+        MemberState { role, healthy, outage: health.outage(), points, ramp: None }
     });
-    states.collect()
+    let mut states: Vec<MemberState> = states.collect();
+    let offered: Vec<_> = (states.iter())
+        .map(|it| (Weight { given: it.points, drain: false, backup: it.role.is_backup }, true))
+        .collect();
+    for (state, points) in states.iter_mut().zip(Weight::in_ring(offered.into_iter())) {
+        state.points = points;
+    }
+
+    let (Some(length), Some(previous)) = (config.slow_start, previous) else { return states };
+    let was_in_ring =
+        |member: &Member| previous.state(&member.upstream.name).filter(|state| state.points > 0);
+    // With nobody to carry the rest, a ramp would only shuffle keys among cold upstreams.
+    let stays =
+        |(member, state): (_, &MemberState)| state.points > 0 && was_in_ring(member).is_some();
+    if !members.iter().zip(&states).any(stays) {
+        return states;
+    }
+    for (member, state) in members.iter().zip(&mut states).filter(|(_, state)| state.points > 0) {
+        let ramp = was_in_ring(member).map_or(Some(Ramp::begin(now)), |before| before.ramp);
+        state.ramp = ramp.and_then(|ramp| ramp.advance(now, length));
+        let fraction = state.ramp.map_or(1.0, Ramp::fraction);
+        state.points = (f64::from(state.points) * fraction).ceil() as u32;
+    }
+    states
 }
 
-/// The first step is taken at once, and the last when `length` has passed.
-fn ramp_fraction(elapsed: Duration, length: Duration) -> Option<f64> {
-    let step = 1 + elapsed.as_nanos() * u128::from(RAMP_STEPS - 1) / length.as_nanos();
-    (step < RAMP_STEPS.into()).then(|| step as f64 / f64::from(RAMP_STEPS))
-}
-
-fn next_step(members: &Members, states: &[MemberState]) -> Option<Instant> {
-    let length = members.config.slow_start?;
-    let ramps = states.iter().filter_map(|state| state.ramp);
-    let next = |(began, reached): (Instant, f64)| {
-        began + length.mul_f64(reached * f64::from(RAMP_STEPS) / f64::from(RAMP_STEPS - 1))
-    };
-    // The margin covers rounding, so that the step is due when the timer fires.
-    ramps.map(next).min().map(|at| at + Duration::from_millis(1))
-}
-
+/// A ring in which each member has its number of `points`. It is `previous` if that has the same.
 fn build_ring(
     members: &Members,
-    states: &[MemberState],
+    points: impl Iterator<Item = u32> + Clone,
     previous: Option<&Arc<Ring>>,
 ) -> Arc<Ring> {
     let placement = members.config.placement;
-    let nodes = (members.list.iter().zip(states))
-        .map(|(member, state)| (member.upstream.name.as_str(), state.points))
-        .filter(|&(_, points)| points > 0);
+    let names = members.iter().map(|member| member.upstream.name.as_str());
+    let nodes = names.zip(points).filter(|&(_, points)| points > 0);
     if let Some(ring) = previous.filter(|ring| ring.placement() == Some(placement))
         && ring.nodes().iter().map(|node| (&*node.name, node.points)).eq(nodes.clone())
     {
         return ring.clone();
     }
     let ring = Ring::from_points(placement, nodes);
-    Arc::new(ring.expect("a members has distinct names and few enough points"))
-}
-
-fn set_shares(members: &Members, states: &mut [MemberState], key_shares: &Shares) {
-    let in_ring = members.list.iter().zip(&*states).filter(|(_, state)| state.points > 0);
-    let targets =
-        target_shares(in_ring.map(|(member, _)| (&*member.upstream.name, member.weight.given)));
-    for (member, state) in members.list.iter().zip(states) {
-        let share = |shares: &Shares| shares.get(&member.upstream.name).copied().unwrap_or(0.0);
-        (state.key_share, state.target_share) = (share(key_shares), share(&targets));
-    }
+    Arc::new(ring.expect("members have distinct names and few enough points"))
 }

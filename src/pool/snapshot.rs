@@ -6,31 +6,40 @@ use tokio::time::Instant;
 
 use super::history::History;
 use super::members::{Member, Members};
+use super::slow_start::Ramp;
+use super::source::Role;
+use crate::config::{Balance, Pool};
 use crate::ring::Ring;
+use crate::ring::movement::{self, Shares};
+use crate::upstream::Outage;
 
 pub struct PoolSnapshot {
     pub members: Arc<Members>,
-    /// One for each of the members's list.
+    /// One for each member.
     pub states: Vec<MemberState>,
     pub ring: Arc<Ring>,
-    /// The index in `states` of each of the ring's nodes.
+    /// For each of the ring's nodes, the index of its member.
     pub nodes: Vec<usize>,
-    /// Of all members together.
+    /// The points of all members together.
     pub points: u32,
+    /// Each ring member's fraction of the keys, or of the requests in a pool that does not hash.
+    pub key_shares: Shares,
+    /// The fractions that their weights call for.
+    pub target_shares: Shares,
     pub history: History,
-    /// When slow start next adds points.
-    pub next_step: Option<Instant>,
-    rotation: Rotation,
+    round_robin: RoundRobin,
 }
 
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct MemberState {
+    pub role: Role,
     pub healthy: bool,
+    /// Since when it is not healthy, and whether it refuses connections.
+    pub outage: Option<Outage>,
+    /// Its points in the ring: 0 if it owns no keys.
     pub points: u32,
-    /// While slow start runs: when it began, and the fraction of the points reached.
-    pub ramp: Option<(Instant, f64)>,
-    pub key_share: f64,
-    pub target_share: f64,
+    /// `Some` during slow start.
+    pub ramp: Option<Ramp>,
 }
 
 impl PoolSnapshot {
@@ -39,12 +48,47 @@ impl PoolSnapshot {
         states: Vec<MemberState>,
         ring: Arc<Ring>,
         history: History,
-        next_step: Option<Instant>,
     ) -> Self {
-        let nodes = (0..states.len()).filter(|&index| states[index].points > 0).collect();
-        let rotation = Rotation::new(&ring);
-        let points = states.iter().map(|state| state.points).sum();
-        Self { members, states, ring, nodes, points, history, next_step, rotation }
+        let nodes: Vec<usize> =
+            (0..states.len()).filter(|&index| states[index].points > 0).collect();
+        let shares_by = |amount: fn(&MemberState) -> u32| {
+            let amount = |index: usize| f64::from(amount(&states[index]));
+            let total: f64 = nodes.iter().copied().map(amount).sum();
+            let share =
+                |&index: &usize| (members[index].upstream.name.clone(), amount(index) / total);
+            nodes.iter().map(share).collect()
+        };
+        Self {
+            key_shares: match members.config.balance {
+                Balance::Hash => movement::shares_of(&ring),
+                _ => shares_by(|state| state.points),
+            },
+            target_shares: shares_by(|state| state.role.weight),
+            points: states.iter().map(|state| state.points).sum(),
+            round_robin: RoundRobin::new(&ring),
+            members,
+            states,
+            ring,
+            nodes,
+            history,
+        }
+    }
+
+    pub fn config(&self) -> &Pool {
+        &self.members.config
+    }
+
+    pub fn key_share(&self, upstream: &str) -> f64 {
+        self.key_shares.get(upstream).copied().unwrap_or(0.0)
+    }
+
+    pub fn target_share(&self, upstream: &str) -> f64 {
+        self.target_shares.get(upstream).copied().unwrap_or(0.0)
+    }
+
+    pub fn next_slow_start_step(&self) -> Option<Instant> {
+        let length = self.config().slow_start?;
+        self.states.iter().filter_map(|state| Some(state.ramp?.next_step(length))).min()
     }
 
     pub fn name(&self) -> &str {
@@ -52,7 +96,7 @@ impl PoolSnapshot {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&Member, &MemberState)> {
-        self.members.list.iter().zip(&self.states)
+        self.members.iter().zip(&self.states)
     }
 
     pub fn state(&self, name: &str) -> Option<&MemberState> {
@@ -61,34 +105,36 @@ impl PoolSnapshot {
 
     /// The members that would be in the ring if all those in it were gone.
     pub fn backups(&self) -> impl Iterator<Item = usize> {
-        let is_ready = |(member, state): (&Member, &MemberState)| {
-            member.weight.backup && member.weight.offered() > 0 && state.healthy
+        let is_ready = |state: &MemberState| {
+            state.role.is_backup && state.role.offered_weight() > 0 && state.healthy
         };
-        self.iter().enumerate().filter(move |(_, it)| is_ready(*it)).map(|(state, _)| state)
+        (0..self.states.len()).filter(move |&member| is_ready(&self.states[member]))
     }
 
-    /// A state's share of the weight, less what slow start still holds back.
-    pub fn share_of_points(&self, state: usize) -> f64 {
-        f64::from(self.states[state].points) / f64::from(self.points)
+    /// A member's share of the weight, less what slow start still holds back.
+    pub fn share_of_points(&self, member: usize) -> f64 {
+        f64::from(self.states[member].points) / f64::from(self.points)
     }
 
     /// The node whose turn it is in a weighted round robin.
     pub fn node_in_turn(&self, turn: u64) -> Option<usize> {
-        let Rotation { ends, stride } = &self.rotation;
+        let RoundRobin { ends, stride } = &self.round_robin;
         let slots = *ends.last()?;
         let slot = turn % slots * stride % slots;
         Some(ends.partition_point(|&end| end <= slot))
     }
 }
 
-/// Each node has a run of slots in proportion to its points. A stride with no factor in common
-/// with their number visits each once a cycle, and one near the golden ratio mixes the nodes well.
-struct Rotation {
+/// A weighted round robin without state. Each node has a run of slots in proportion to its points,
+/// and each turn moves on by `stride` slots. The stride has no factor in common with the number of
+/// slots, so a cycle visits each slot once. It is near the golden ratio, which mixes the nodes well.
+struct RoundRobin {
+    /// The end of each node's run.
     ends: Vec<u64>,
     stride: u64,
 }
 
-impl Rotation {
+impl RoundRobin {
     fn new(ring: &Ring) -> Self {
         let points = || ring.nodes().iter().map(|node| u64::from(node.points));
         let unit = points().fold(0, gcd);

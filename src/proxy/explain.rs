@@ -13,13 +13,12 @@ use super::exchange::RequestSummary;
 use super::prepare;
 use crate::config::{Balance, Config, Listener, Pool};
 use crate::key::BodyKeys;
-use crate::pool::{MemberSpec, pin_token};
+use crate::pool::PoolSnapshot;
 use crate::protocol::Length;
 use crate::protocol::failure::Failure;
 use crate::protocol::local_response::LocalResponse;
 use crate::request::ip_text;
 use crate::request::{self, Arrival, CheckedHead, Origin, Received};
-use crate::ring::Ring;
 use crate::route::{Decision, HeaderEdits, Router};
 
 pub struct Question<'a> {
@@ -93,11 +92,11 @@ struct Rehearsal<'a> {
     told: Explanation,
 }
 
-/// `members_of` is asked only about the request's own pool.
+/// `snapshot_of` is asked only about the request's own pool.
 pub fn explain<E>(
     config: &Config,
     question: Question,
-    members_of: impl FnOnce(&Arc<Pool>) -> Result<(Vec<MemberSpec>, Ring), E>,
+    snapshot_of: impl FnOnce(&Arc<Pool>) -> Result<Arc<PoolSnapshot>, E>,
 ) -> Result<Explanation, E> {
     let Listener { name, address, .. } = question.listener;
     let listener = name.clone().unwrap_or_else(|| address.to_string());
@@ -106,8 +105,8 @@ pub fn explain<E>(
         Rehearsal { asked: RequestSummary::of(&question.head), question, edits: None, told };
     let outcome = match rehearsal.route(config) {
         Ok(routed) => {
-            let (members, ring) = members_of(routed.pool)?;
-            rehearsal.forward(&routed, &members, &ring).map_err(LocalResponse::from)
+            let snapshot = snapshot_of(routed.pool)?;
+            rehearsal.forward(&routed, &snapshot).map_err(LocalResponse::from)
         }
         Err(answer) => Err(answer),
     };
@@ -151,8 +150,7 @@ impl Rehearsal<'_> {
     fn forward(
         &mut self,
         Routed { pool, checked, origin }: &Routed,
-        members: &[MemberSpec],
-        ring: &Ring,
+        snapshot: &PoolSnapshot,
     ) -> Result<(), Failure> {
         let (Question { head, body, .. }, told) = (&mut self.question, &mut self.told);
         let length = Length::Known(body.len() as u64);
@@ -160,8 +158,9 @@ impl Rehearsal<'_> {
             true => BodyKeys::of(&pool.key, body),
             false => BodyKeys::default(),
         };
-        let named = |pin| members.iter().find(|it| pin_token(&pool.name, &it.name) == pin);
-        let pinned = request::pins(&head.headers, pool).find_map(named);
+        let PoolSnapshot { members, ring, .. } = snapshot;
+        let pinned = request::pins(&head.headers, pool).find_map(|pin| members.pins.get(&pin));
+        let pinned = pinned.map(|&member| &members[member].upstream);
         let found = Received { head, checked, origin }.key(&pool.key, &body_keys);
         told.key = found.as_ref().map(|(source, bytes)| Key::new(source.to_string(), bytes));
         let is_missing = found.is_none();
@@ -173,8 +172,8 @@ impl Rehearsal<'_> {
             None => ring.nodes().iter().map(|node| &*node.name).collect(),
         };
         let first = pinned.map(|it| &*it.name).or(order.first().copied());
-        let first =
-            members.iter().find(|it| Some(&*it.name) == first).ok_or(Failure::NoUpstream)?;
+        let first = first.and_then(|name| members.position(name)).ok_or(Failure::NoUpstream)?;
+        let first = &members[first].upstream;
         if pinned.is_some() || key.is_some() {
             told.upstream = Some(first.name.clone());
             order.retain(|name| *name != first.name);
@@ -194,8 +193,8 @@ impl Rehearsal<'_> {
         if let Some(edits) = &mut self.edits {
             edits.begin_request(head);
         }
-        let (edits, authority) = (self.edits.as_deref(), first.address.authority());
-        crate::route::address_to(&mut head.headers, checked, edits, &first.name, &authority);
+        let edits = self.edits.as_deref();
+        crate::route::address_to(&mut head.headers, checked, edits, &first.name, &first.authority);
         told.request = Some(Forwarded {
             method: head.method.to_string(),
             target: head.uri.to_string(),

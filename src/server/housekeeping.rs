@@ -1,4 +1,4 @@
-//! What the main thread sees to once a second.
+//! Work that the main thread does once a second.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -16,7 +16,7 @@ pub fn start(process: Rc<Process>) -> Task {
         loop {
             tokio::time::sleep(EVERY).await;
             for pool in &process.snapshot().pools {
-                hurry_look_ups(&process, pool);
+                refresh_failing_addresses(&process, pool);
                 if let Some(table) = &pool.members.held {
                     expire_keys(table).await;
                 }
@@ -34,11 +34,11 @@ async fn expire_keys(table: &Table) {
 }
 
 /// An upstream that fails may have a new address, long before its TTL is over.
-fn hurry_look_ups(process: &Process, pool: &PoolSnapshot) {
-    for upstream in pool.members.list.iter().map(|member| &member.upstream) {
+fn refresh_failing_addresses(process: &Process, pool: &PoolSnapshot) {
+    for upstream in pool.members.iter().map(|member| &member.upstream) {
         if let Some(host) = upstream.endpoint.host.as_ref().filter(|_| upstream.health.is_failing())
         {
-            process.watches().hurry(host);
+            process.sources.refresh_soon(host);
         }
     }
 }

@@ -8,7 +8,8 @@ use tracing::{info, warn};
 
 use super::sockets::{self, ListenerSocket, Role};
 use super::workers::{Accepting, Workers};
-use crate::admin::{self, Process};
+use crate::admin;
+use crate::admin::Process;
 use crate::config::Config;
 use crate::net::Task;
 use crate::worker::{ListenerSnapshot, ListenerState};
@@ -22,7 +23,7 @@ pub struct Listeners {
 }
 
 /// The sockets of a configuration, bound and not yet served.
-pub struct Layout {
+pub struct BoundSockets {
     proxies: Vec<(ListenerSocket, ListenerSnapshot)>,
     admin: Option<ListenerSocket>,
 }
@@ -32,7 +33,7 @@ pub struct Addresses {
     pub admin: Option<SocketAddr>,
 }
 
-impl Layout {
+impl BoundSockets {
     pub fn listeners(&self) -> Vec<ListenerSnapshot> {
         self.proxies.iter().map(|(_, listener)| listener.clone()).collect()
     }
@@ -44,7 +45,7 @@ impl Listeners {
     }
 
     /// Binds what `config` needs and changes nothing that is being served.
-    pub fn prepare(&self, config: &Config) -> Result<Layout, String> {
+    pub fn prepare(&self, config: &Config) -> Result<BoundSockets, String> {
         let listeners = config.listeners.iter().map(|listener| (Role::Proxy, listener.address));
         let wanted: Vec<_> = listeners.chain(config.admin.map(|at| (Role::Admin, at))).collect();
         let open = (self.serving.iter().map(|(bound, ..)| (Role::Proxy, bound.clone())))
@@ -61,27 +62,31 @@ impl Listeners {
             };
             (bound, ListenerSnapshot { state, config: config.clone() })
         });
-        Ok(Layout { proxies: proxies.collect(), admin })
+        Ok(BoundSockets { proxies: proxies.collect(), admin })
     }
 
-    pub fn switch_admin(&mut self, layout: &Layout) {
-        if self.admin.as_ref().zip(layout.admin.as_ref()).is_some_and(|((old, _), new)| old.is(new))
+    pub fn switch_admin(&mut self, sockets: &BoundSockets) {
+        if self
+            .admin
+            .as_ref()
+            .zip(sockets.admin.as_ref())
+            .is_some_and(|((old, _), new)| old.is(new))
         {
             return;
         }
-        self.admin = layout.admin.clone().map(|bound| {
+        self.admin = sockets.admin.clone().map(|bound| {
             info!(address = %bound.address, "admin listening");
             let task = Task::spawn(admin::serve(bound.socket.clone(), self.process.clone()));
             (bound, task)
         });
     }
 
-    /// Serves `layout`, once the snapshot that has its listeners is published.
-    pub async fn switch(&mut self, layout: Layout) {
-        self.stop_accepting(|old| !layout.proxies.iter().any(|(new, _)| new.is(old))).await;
-        self.switch_admin(&layout);
+    /// Serves `sockets`, once the snapshot that has its listeners is published.
+    pub async fn switch(&mut self, sockets: BoundSockets) {
+        self.stop_accepting(|old| !sockets.proxies.iter().any(|(new, _)| new.is(old))).await;
+        self.switch_admin(&sockets);
         let mut kept = std::mem::take(&mut self.serving);
-        for (nth, (bound, listener)) in layout.proxies.into_iter().enumerate() {
+        for (nth, (bound, listener)) in sockets.proxies.into_iter().enumerate() {
             let state = listener.state.clone();
             let accepting = match kept.iter().position(|(old, ..)| old.is(&bound)) {
                 Some(index) => kept.swap_remove(index).2,

@@ -23,6 +23,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::watch;
 use tracing::{debug, info, warn};
 
 pub use listeners::Addresses;
@@ -31,6 +32,7 @@ pub use sockets::explain as explain_bind_error;
 use crate::admin::{Phase, Process};
 use crate::config::{Problems, Source};
 use crate::net::Offload;
+use crate::pool::Reason;
 use crate::runtime::supervision;
 use file_watch::FileWatch;
 use listeners::Listeners;
@@ -80,19 +82,20 @@ pub async fn run(
     let workers = Workers::start(config.server.workers.unwrap_or_else(available), &snapshot)?;
     let process = Rc::new(Process::new(snapshot.clone(), workers.loads.clone()));
     let listeners = Listeners::new(workers.clone(), process.clone(), inherited);
-    let publisher = Publisher::start(snapshot, workers.clone());
+    let (publisher, _publishing) = Publisher::start(snapshot, workers.clone());
     let mut supervisor = Supervisor::new(source, config, process.clone(), listeners, publisher);
 
     let _watchdog = systemd::feed_watchdog(workers.clone());
-    let _chores = housekeeping::start(process.clone());
+    let _housekeeping = housekeeping::start(process.clone());
 
+    let source_changes = process.sources.changes();
     let serving = async {
         supervisor.start().await.map_err(StartError::Listen)?;
         process.phase.set(Phase::Ready);
         systemd::ready("Serving");
         info!(version = env!("CARGO_PKG_VERSION"), workers = workers.count(), "ready");
         on_ready(supervisor.listeners.addresses());
-        follow_changes(&mut supervisor, &mut hangup, files.as_mut()).await;
+        follow_changes(&mut supervisor, &mut hangup, source_changes, files.as_mut()).await;
         Ok::<_, StartError>(())
     };
     tokio::select! {
@@ -120,22 +123,22 @@ pub async fn run(
 async fn follow_changes(
     supervisor: &mut Supervisor,
     hangup: &mut Signal,
+    mut source_changes: watch::Receiver<Reason>,
     mut files: Option<&mut FileWatch>,
 ) {
-    let dns_changed = supervisor.dns_changed.clone();
     loop {
         let files_changed = async {
             let Some(files) = &mut files else { return pending().await };
             files.changed(supervisor.config.tls_files(), supervisor.files_are_valid).await;
         };
-        let reload = tokio::select! {
-            _ = hangup.recv() => true,
-            () = files_changed => true,
-            () = dns_changed.notified() => false,
-        };
-        if !reload {
-            supervisor.follow_dns().await;
-            continue;
+        tokio::select! {
+            _ = hangup.recv() => {}
+            () = files_changed => {}
+            Ok(()) = source_changes.changed() => {
+                let reason = *source_changes.borrow_and_update();
+                supervisor.update_members(reason).await;
+                continue;
+            }
         }
         systemd::reloading();
         if let Some(files) = &mut files {

@@ -1,93 +1,127 @@
-//! The one task that builds and publishes snapshots. With one writer, two rebuilds cannot race
-//! and leave a stale ring; changes that arrive during one make a single next one.
+//! The one task that builds and publishes snapshots. With one writer, two rebuilds cannot race and
+//! leave a stale ring. Events that arrive during a rebuild share the next one.
 
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
 use super::workers::Workers;
 use crate::net::{Offload, Task};
 use crate::pool::{self, Members, Reason};
+use crate::upstream::OnHealthChange;
 use crate::worker::Snapshot;
 
+const MAX_QUEUED_EVENTS: usize = 64;
+
+/// Builds rings off the main thread, where a large one would hold up health checks and scrapes.
 static RINGS: Offload = Offload::new("rings");
+
+/// Every change to what requests see is one of these.
+pub enum Event {
+    /// A reload, or a source of upstreams, has changed what is to be served.
+    Desired(DesiredState, Reason),
+    /// Some upstream's health may have changed. The rebuild reads each one's newest state.
+    HealthChanged,
+}
 
 /// What to publish, whatever the upstreams' health.
 #[derive(Clone, Default)]
 pub struct DesiredState {
-    /// Its pools are made from `pools`.
+    /// All of the snapshot but its pools, which are built from `pools`.
     pub snapshot: Snapshot,
     pub pools: Vec<Arc<Members>>,
 }
 
-type Order = (DesiredState, Reason, oneshot::Sender<()>);
-
-pub struct Publisher {
-    orders: mpsc::Sender<Order>,
-    pub health_changed: Arc<Notify>,
-    _task: Task,
+struct QueuedEvent {
+    event: Event,
+    published: Option<oneshot::Sender<()>>,
 }
 
+/// The sending end of the publisher's channel.
+#[derive(Clone)]
+pub struct Publisher(mpsc::Sender<QueuedEvent>);
+
 impl Publisher {
-    pub fn start(current: Arc<ArcSwap<Snapshot>>, workers: Workers) -> Self {
-        let (orders, receiver) = mpsc::channel(1);
-        let health_changed = Arc::new(Notify::new());
-        let task = Task::spawn(run(current, workers, receiver, health_changed.clone()));
-        Self { orders, health_changed, _task: task }
+    /// It publishes for as long as the task is kept.
+    pub fn start(current: Arc<ArcSwap<Snapshot>>, workers: Workers) -> (Self, Task) {
+        let (sender, events) = mpsc::channel(MAX_QUEUED_EVENTS);
+        (Self(sender), Task::spawn(run(current, workers, events)))
     }
 
-    /// Returns once requests see `desired`.
-    pub async fn publish(&self, desired: DesiredState, reason: Reason) {
-        let (done, published) = oneshot::channel();
-        let _ = self.orders.send((desired, reason, done)).await;
-        if published.await.is_err() {
+    /// Returns once requests see the effect of `event`.
+    pub async fn publish(&self, event: Event) {
+        let (published, confirmation) = oneshot::channel();
+        let _ = self.0.send(QueuedEvent { event, published: Some(published) }).await;
+        if confirmation.await.is_err() {
             // The publisher has died, and the process is about to stop. Nothing may say that the
             // change took effect.
             std::future::pending().await
         }
+    }
+
+    pub fn on_health_change(&self) -> OnHealthChange {
+        let events = self.0.clone();
+        // If the queue is full, a rebuild is coming anyway.
+        Arc::new(move || {
+            drop(events.try_send(QueuedEvent { event: Event::HealthChanged, published: None }))
+        })
     }
 }
 
 async fn run(
     current: Arc<ArcSwap<Snapshot>>,
     workers: Workers,
-    mut orders: mpsc::Receiver<Order>,
-    health_changed: Arc<Notify>,
+    mut events: mpsc::Receiver<QueuedEvent>,
 ) {
-    let (mut desired, mut reason) = (DesiredState::default(), Reason::Reload);
+    let mut desired = DesiredState::default();
     loop {
         let previous = current.load_full();
-        let next_step = previous.pools.iter().filter_map(|pool| pool.next_step).min();
-        let mut done = None;
+        let next_step = previous.pools.iter().filter_map(|pool| pool.next_slow_start_step()).min();
+        let mut batch = Vec::new();
         tokio::select! {
-            Some(order) = orders.recv() => (desired, reason, done) = (order.0, order.1, Some(order.2)),
-            () = health_changed.notified() => {}
+            1.. = events.recv_many(&mut batch, MAX_QUEUED_EVENTS) => {}
             () = sleep_until(next_step.unwrap_or_else(Instant::now)), if next_step.is_some() => {}
+            else => return,
         }
-        let (desired, is_new, before) = (desired.clone(), done.is_some(), previous.clone());
-        // Off this thread, where a large ring would hold up health checks and scrapes.
-        let next = RINGS.run(move || {
-            let rebuild = |members: &Arc<Members>| {
-                pool::rebuild(members, before.pool(&members.config.name), reason)
-            };
-            let pools: Vec<_> = desired.pools.iter().map(rebuild).collect();
-            let changed =
-                is_new || pools.iter().zip(&before.pools).any(|(a, b)| !Arc::ptr_eq(a, b));
-            changed.then(|| Arc::new(Snapshot { pools, ..desired.snapshot }))
-        });
-        if let Some(next) = next.await {
-            current.store(next.clone());
-            let stranded = workers.refresh().await;
-            // Only now, so that what the log says is already so.
-            for new in &next.pools {
-                let stranded = stranded.get(new.name()).copied().unwrap_or(0);
-                pool::announce(previous.pool(new.name()), new, stranded);
+        let mut reason = None;
+        let mut waiting = Vec::new();
+        for QueuedEvent { event, published } in batch {
+            waiting.extend(published);
+            match event {
+                Event::Desired(new, why) => {
+                    desired = new;
+                    reason = Some(why);
+                }
+                Event::HealthChanged => {}
             }
         }
-        if let Some(done) = done {
-            let _ = done.send(());
+
+        let next = build(desired.clone(), previous.clone(), reason.unwrap_or(Reason::Health)).await;
+        let is_same = |(new, old)| Arc::ptr_eq(new, old);
+        if reason.is_some() || !next.pools.iter().zip(&previous.pools).all(is_same) {
+            current.store(next.clone());
+            let stranded = workers.refresh().await;
+            // Log only now, so that what the log says is already true of every worker.
+            for new in &next.pools {
+                let stranded = stranded.get(new.name()).copied().unwrap_or(0);
+                pool::log_changes(previous.pool(new.name()), new, stranded);
+            }
+        }
+        for published in waiting {
+            let _ = published.send(());
         }
     }
+}
+
+async fn build(desired: DesiredState, previous: Arc<Snapshot>, reason: Reason) -> Arc<Snapshot> {
+    let now = Instant::now();
+    let build = move || {
+        let pools = desired.pools.iter().map(|members| {
+            pool::rebuild(members, previous.pool(&members.config.name), reason, now)
+        });
+        Arc::new(Snapshot { pools: pools.collect(), ..desired.snapshot })
+    };
+    RINGS.run(build).await
 }

@@ -1,18 +1,26 @@
-//! Active health checks.
+//! Active health checks: when they run, and what their results mean.
 
+use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering::Relaxed;
 
+use futures_util::future::LocalBoxFuture;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 
 use super::Upstream;
 use super::dial::DialError;
+use super::health::{Health, Observation};
 use crate::config::HealthCheck;
 use crate::net::Task;
 use crate::protocol::failure::Failure;
 
-/// Checks that fall due together share a wake-up, which in a large pool saves a tenth of their cost.
+/// Checks start at one of this many moments in an interval. Those that are due together share a
+/// wake-up, which in a large pool saves a tenth of their cost.
 const PHASES: u32 = 32;
+
+/// Sends one check. Tests on a paused clock supply one that needs no socket.
+pub type Prober =
+    Rc<dyn for<'a> Fn(&'a Upstream, &'a HealthCheck) -> LocalBoxFuture<'a, Result<(), DialError>>>;
 
 /// Checks one upstream until it is dropped.
 pub struct Checker {
@@ -21,44 +29,56 @@ pub struct Checker {
 }
 
 impl Checker {
-    pub fn start(upstream: Arc<Upstream>, settings: HealthCheck) -> Self {
+    pub fn start(upstream: Arc<Upstream>, settings: &HealthCheck, prober: Prober) -> Self {
         // A random phase spreads a pool's checks, and those of replicas, over the interval.
         let phase = settings.interval / PHASES * fastrand::u32(1..=PHASES);
         let mut ticks = interval_at(Instant::now() + phase, settings.interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-        let own = settings.clone();
+        let task_settings = settings.clone();
         let task = Task::spawn(async move {
             loop {
                 ticks.tick().await;
-                upstream.check(&own).await;
+                upstream.check(&task_settings, &prober).await;
             }
         });
-        Self { settings, _task: task }
+        Self { settings: settings.clone(), _task: task }
     }
 }
 
 impl Upstream {
-    /// Runs one check and notes its result.
-    pub async fn check(&self, settings: &HealthCheck) {
-        self.health.begin_check(self.good_answers());
-        let result = match timeout(settings.timeout, Box::pin(self.probe(settings))).await {
+    /// Runs one check and applies its result.
+    pub async fn check(&self, settings: &HealthCheck, prober: &Prober) {
+        let responses_before = self.responses_at_last_check.swap(self.good_responses(), Relaxed);
+        let result = timeout(settings.timeout, prober(self, settings)).await;
+        let result = result.unwrap_or_else(|_| {
+            let limit = humantime::format_duration(settings.timeout);
+            let detail = format!("the check timed out after {limit}");
+            Err(DialError { failure: Failure::ConnectTimeout, detail })
+        });
+        let observation = match result.as_ref().map_err(|error| error.failure) {
+            Ok(()) => Observation::CheckPassed,
             // Our own lack of sockets must not empty the ring.
-            Ok(Err(DialError { failure: Failure::Exhausted, .. })) => return,
-            Ok(Err(DialError { failure: Failure::ConnectTimeout, .. })) | Err(_)
-                if self.health.excuse_timeout(self.good_answers()) =>
-            {
-                return;
-            }
-            Ok(result) => result.map_err(|error| error.detail),
-            Err(_) => Err(timed_out(settings.timeout)),
+            Err(Failure::Exhausted) => return,
+            Err(Failure::ConnectTimeout) => Observation::CheckTimedOut {
+                requests_answered: self.good_responses() != responses_before,
+            },
+            // A refusal on a separate health port says nothing of the port that serves requests.
+            Err(failure) => Observation::CheckFailed {
+                refused: failure == Failure::ConnectRefused && settings.port.is_none(),
+            },
         };
-        self.health.note_check(result, settings);
-        if !self.health.is_up() {
+        if settings.port.is_none() {
+            self.health.note_refusal(observation == Observation::CheckFailed { refused: true });
+        }
+        let health = self.health.observe(observation, settings);
+        match (result, health) {
+            (Ok(()), _) | (_, Health::Up { timeout_excused: true, .. }) => {
+                self.health.note_connect(Ok(()));
+            }
+            (Err(error), _) => self.health.note_failure(error.detail),
+        }
+        if !health.is_up() {
             self.forget_connections();
         }
     }
-}
-
-fn timed_out(limit: Duration) -> String {
-    format!("the check timed out after {}", humantime::format_duration(limit))
 }

@@ -51,14 +51,14 @@ impl Upstream {
         limit: Duration,
         dial: impl Future<Output = Result<T, DialError>>,
     ) -> Result<T, DialError> {
-        let answers = self.good_answers();
+        let responses = self.good_responses();
         let result = timeout(limit, dial).await;
         let result = result.unwrap_or_else(|_| Err(Failure::ConnectTimeout.into()));
         match result.as_ref().map_err(|error| error.failure) {
             Err(Failure::Exhausted) => {}
             // One that is answering is only busy, with a full accept queue.
-            Err(Failure::ConnectTimeout) if self.good_answers() != answers => {}
-            result => self.health.note_connect(result.is_ok()),
+            Err(Failure::ConnectTimeout) if self.good_responses() != responses => {}
+            result => self.health.note_connect(result.map(drop)),
         }
         result
     }

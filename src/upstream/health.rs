@@ -1,164 +1,250 @@
-//! Whether an upstream is up, from checks and from real traffic.
+//! An upstream's health as a state machine. It has no clock, no lock and no socket.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use crate::config::HealthCheck;
-use crate::runtime::clock;
 
-/// Failed requests in a row that take an upstream out before its checks do.
-const EARLY_FAILURES: u32 = 3;
-/// After `eject_on`, passed checks count for nothing during this many intervals. That doubles with
-/// each ejection that follows closely, up to the factor below.
-const FIRST_PAUSE_CHECKS: u32 = 5;
-const MAX_PAUSE_FACTOR: u32 = 32;
+/// A first ejection lasts this many check intervals.
+const FIRST_EJECTION_INTERVALS: u32 = 5;
+/// An ejection that closely follows another lasts twice as long, up to this many times the first.
+const MAX_EJECTION_FACTOR: u32 = 32;
 
-pub struct Health {
-    /// Workers never take this lock.
-    state: Mutex<State>,
-    connect_failures: AtomicU32,
-    faults: AtomicU32,
-    changed: Arc<Notify>,
+/// Each count is of checks in a row.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum Health {
+    #[default]
+    Unchecked,
+    Up {
+        failed_checks: u32,
+        /// The last check timed out, but did not count because requests were being answered.
+        timeout_excused: bool,
+        last_ejection: Option<Ejection>,
+    },
+    /// Its checks pass, but its responses met `eject_on`.
+    Ejected {
+        since: Instant,
+        ejection: Ejection,
+        failed_checks: u32,
+        /// Only those after the ejection's end count.
+        passed_checks: u32,
+    },
+    Down {
+        outage: Outage,
+        passed_checks: u32,
+        last_ejection: Option<Ejection>,
+    },
 }
 
-#[derive(Default)]
-struct State {
-    /// `None` until the first check.
-    up: Option<bool>,
-    /// Checks in a row that disagree with `up`.
-    streak: u32,
-    last_failure: Option<Incident>,
-    /// The end and the length of the last pause after `eject_on`.
-    pause: Option<(Instant, Duration)>,
-    /// The upstream's good answers when the last check but one began, and when the last did.
-    answers_seen: [u64; 2],
-    /// The last check timed out, and was excused.
-    was_excused: bool,
+/// An unbroken time in which an upstream is not up.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Outage {
+    pub since: Instant,
+    /// The last sign of it was a refused connection, so its process has probably ended. After any
+    /// other failure the process may still be running, with its sessions.
+    pub refuses_connections: bool,
 }
 
-impl State {
-    fn begin_pause(&mut self, first: Duration, now: Instant) -> Duration {
-        let longest = first * MAX_PAUSE_FACTOR;
-        let recent = self.pause.filter(|&(ended, _)| now < ended + longest);
-        let length = recent.map_or(first, |(_, last)| (2 * last).min(longest));
-        self.pause = Some((now + length, length));
-        length
-    }
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Ejection {
+    pub length: Duration,
+    ends: Instant,
 }
 
-#[derive(Debug, Clone, serde::Serialize)]
-pub struct Incident {
-    /// In seconds since 1970.
-    pub time: f64,
-    pub cause: String,
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Observation {
+    CheckPassed,
+    CheckFailed {
+        refused: bool,
+    },
+    /// If requests were answered meanwhile, the check may only have been queued behind them.
+    CheckTimedOut {
+        requests_answered: bool,
+    },
+    /// Several requests in a row could not connect.
+    ConnectsFailed {
+        refused: bool,
+    },
+    /// Several requests in a row met `eject_on`.
+    RequestsFailed,
 }
 
 impl Health {
-    pub(super) fn new(changed: Arc<Notify>) -> Self {
-        Self { state: Mutex::default(), connect_failures: 0.into(), faults: 0.into(), changed }
-    }
-
-    pub fn is_up(&self) -> bool {
-        self.state().up == Some(true)
-    }
-
-    pub fn last_failure(&self) -> Option<Incident> {
-        self.state().last_failure.clone()
-    }
-
-    pub(super) fn note_check(&self, result: Result<(), String>, settings: &HealthCheck) {
-        let mut state = self.state();
-        let passed = result.is_ok();
-        state.was_excused = false;
-        if passed && state.pause.is_some_and(|(ends, _)| Instant::now() < ends) {
-            return;
-        }
-        match result {
-            Ok(()) => self.note_connect(true),
-            Err(cause) => state.last_failure = Some(Incident { time: clock::unix_time(), cause }),
-        }
-        state.streak = if state.up == Some(passed) { 0 } else { state.streak + 1 };
-        let needed = if passed { settings.rise } else { settings.fall };
-        if state.up.is_none() || state.streak >= needed {
-            (state.up, state.streak) = (Some(passed), 0);
-            self.faults.store(0, Relaxed);
-            self.changed.notify_one();
-        }
-    }
-
-    pub(super) fn note_connect(&self, connected: bool) {
-        self.count(&self.connect_failures, !connected);
-    }
-
-    /// For a pool with `eject_on`: a request has got one of the listed faults, or has not.
-    pub fn note_request(&self, is_fault: bool) {
-        self.count(&self.faults, is_fault);
-    }
-
-    fn count(&self, in_a_row: &AtomicU32, is_failure: bool) {
-        if is_failure {
-            if in_a_row.fetch_add(1, Relaxed) == EARLY_FAILURES - 1 {
-                self.changed.notify_one();
+    /// The one transition function.
+    pub fn after(self, observation: Observation, settings: &HealthCheck, now: Instant) -> Self {
+        use Observation::*;
+        match (self, observation) {
+            (_, CheckPassed) => self.after_passed_check(settings, now),
+            (Self::Up { last_ejection, .. }, CheckTimedOut { requests_answered: true }) => {
+                Self::Up { failed_checks: 0, timeout_excused: true, last_ejection }
             }
-        } else if in_a_row.load(Relaxed) != 0 {
-            in_a_row.store(0, Relaxed);
+            // The responses that excused the check before were the last ones, so it counts too.
+            (Self::Up { timeout_excused: true, .. }, CheckTimedOut { .. }) => {
+                self.after_failed_checks(2, false, settings, now)
+            }
+            (_, CheckTimedOut { .. }) => self.after_failed_checks(1, false, settings, now),
+            (_, CheckFailed { refused }) => self.after_failed_checks(1, refused, settings, now),
+            (Self::Up { .. }, ConnectsFailed { refused }) => self.down(refused, now),
+            (Self::Up { last_ejection, .. }, RequestsFailed) => {
+                Self::ejected(now, Ejection::following(last_ejection, settings, now))
+            }
+            (_, ConnectsFailed { .. } | RequestsFailed) => self,
         }
     }
 
-    /// Whether its address may be out of date.
-    pub fn is_failing(&self) -> bool {
-        let state = self.state();
-        state.up == Some(false) || state.streak > 0 || self.connect_failures.load(Relaxed) > 0
+    pub fn is_up(self) -> bool {
+        matches!(self, Self::Up { .. })
     }
 
-    pub(super) fn begin_check(&self, answers: u64) {
-        let mut state = self.state();
-        state.answers_seen = [state.answers_seen[1], answers];
-    }
-
-    /// Whether a check that timed out may only have waited in line behind requests that are being
-    /// answered. An excused one counts after all if no answer has come since it began: the answers
-    /// that excused it were the last before the upstream hung.
-    pub(super) fn excuse_timeout(&self, answers: u64) -> bool {
-        let mut state = self.state();
-        if state.up != Some(true) {
-            return false;
+    pub fn outage(self) -> Option<Outage> {
+        match self {
+            Self::Unchecked | Self::Up { .. } => None,
+            Self::Ejected { since, .. } => Some(Outage { since, refuses_connections: false }),
+            Self::Down { outage, .. } => Some(outage),
         }
-        let is_excused = answers != state.answers_seen[0];
-        if is_excused {
-            state.streak = 0;
-            self.note_connect(true);
-        } else if state.was_excused {
-            state.streak += 1;
+    }
+
+    fn after_passed_check(self, settings: &HealthCheck, now: Instant) -> Self {
+        let last_ejection = self.last_ejection();
+        let running_ejection = last_ejection.filter(|ejection| now < ejection.ends);
+        match (self, running_ejection) {
+            (Self::Down { outage, passed_checks, .. }, _) if passed_checks + 1 < settings.rise => {
+                let outage = Outage { refuses_connections: false, ..outage };
+                Self::Down { outage, passed_checks: passed_checks + 1, last_ejection }
+            }
+            (
+                Self::Down { outage: Outage { since, .. }, .. } | Self::Ejected { since, .. },
+                Some(ejection),
+            ) => Self::ejected(since, ejection),
+            (Self::Ejected { since, ejection, passed_checks, .. }, None)
+                if passed_checks + 1 < settings.rise =>
+            {
+                let passed_checks = passed_checks + 1;
+                Self::Ejected { since, ejection, failed_checks: 0, passed_checks }
+            }
+            _ => Self::Up { failed_checks: 0, timeout_excused: false, last_ejection },
         }
-        state.was_excused = is_excused;
-        is_excused
     }
 
-    /// Marks the upstream down if real traffic keeps failing, and says whether it did.
-    pub fn take_out_if_failing(&self, settings: &HealthCheck) -> bool {
-        let mut state = self.state();
-        let what = if state.up != Some(true) {
-            return false;
-        } else if self.connect_failures.load(Relaxed) >= EARLY_FAILURES {
-            "could not connect".to_owned()
-        } else if self.faults.load(Relaxed) >= EARLY_FAILURES {
-            let pause = state.begin_pause(settings.interval * FIRST_PAUSE_CHECKS, Instant::now());
-            format!("met `eject_on`, so it stays out for {}", humantime::format_duration(pause))
-        } else {
-            return false;
-        };
-        let cause = format!("{EARLY_FAILURES} requests in a row {what}");
-        (state.up, state.streak) = (Some(false), 0);
-        state.last_failure = Some(Incident { time: clock::unix_time(), cause });
-        true
+    fn after_failed_checks(
+        self,
+        count: u32,
+        refused: bool,
+        settings: &HealthCheck,
+        now: Instant,
+    ) -> Self {
+        let failed_checks = match self {
+            Self::Up { failed_checks, .. } | Self::Ejected { failed_checks, .. } => failed_checks,
+            Self::Unchecked | Self::Down { .. } => return self.down(refused, now),
+        } + count;
+        match self {
+            _ if failed_checks >= settings.fall => self.down(refused, now),
+            Self::Ejected { since, ejection, .. } => {
+                Self::Ejected { since, ejection, failed_checks, passed_checks: 0 }
+            }
+            _ => {
+                let last_ejection = self.last_ejection();
+                Self::Up { failed_checks, timeout_excused: false, last_ejection }
+            }
+        }
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    fn down(self, refuses_connections: bool, now: Instant) -> Self {
+        let since = self.outage().map_or(now, |outage| outage.since);
+        let outage = Outage { since, refuses_connections };
+        Self::Down { outage, passed_checks: 0, last_ejection: self.last_ejection() }
+    }
+
+    fn ejected(since: Instant, ejection: Ejection) -> Self {
+        Self::Ejected { since, ejection, failed_checks: 0, passed_checks: 0 }
+    }
+
+    fn last_ejection(self) -> Option<Ejection> {
+        match self {
+            Self::Unchecked => None,
+            Self::Ejected { ejection, .. } => Some(ejection),
+            Self::Up { last_ejection, .. } | Self::Down { last_ejection, .. } => last_ejection,
+        }
+    }
+}
+
+impl Ejection {
+    fn following(last: Option<Self>, settings: &HealthCheck, now: Instant) -> Self {
+        let first = settings.interval * FIRST_EJECTION_INTERVALS;
+        let longest = first * MAX_EJECTION_FACTOR;
+        let recent = last.filter(|last| now < last.ends + longest);
+        let length = recent.map_or(first, |last| (2 * last.length).min(longest));
+        Self { length, ends: now + length }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Observation::*;
+    use super::*;
+
+    /// Makes one observation every 2 s, with `fall = 2` and `rise = 2`. Returns the initial of each
+    /// state, with R for one that refuses connections, and the second at which its outage began.
+    fn states_after(observations: &str) -> (String, Option<u64>) {
+        let start = Instant::now();
+        let mut health = Health::Unchecked;
+        let states = observations.chars().zip(0..).map(|(letter, step)| {
+            let observation = match letter {
+                '+' => CheckPassed,
+                '-' | 'r' => CheckFailed { refused: letter == 'r' },
+                't' | 'q' => CheckTimedOut { requests_answered: letter == 'q' },
+                'c' => ConnectsFailed { refused: true },
+                'e' => RequestsFailed,
+                _ => panic!("no observation is written {letter}"),
+            };
+            let now = start + Duration::from_secs(2 * step);
+            health = health.after(observation, &HealthCheck::default(), now);
+            match health {
+                Health::Down { outage, .. } if outage.refuses_connections => 'R',
+                Health::Down { .. } | Health::Unchecked => 'D',
+                Health::Ejected { .. } => 'E',
+                Health::Up { .. } => 'U',
+            }
+        });
+        (states.collect(), health.outage().map(|outage| (outage.since - start).as_secs()))
+    }
+
+    #[test]
+    fn the_first_check_decides_alone_and_later_ones_need_fall_or_rise_in_a_row() {
+        assert_eq!(states_after("+-+--+-++").0, "UUUUDDDDU");
+        assert_eq!(states_after("-++").0, "DDU");
+    }
+
+    #[test]
+    fn an_outage_keeps_its_start_and_refuses_only_while_that_is_the_last_sign() {
+        assert_eq!(states_after("+rrtr+"), ("UURDRD".into(), Some(4)));
+        assert_eq!(states_after("+c"), ("UR".into(), Some(2)));
+        assert_eq!(states_after("+err"), ("UEER".into(), Some(2)));
+        assert_eq!(states_after("r++"), ("RDU".into(), None));
+    }
+
+    #[test]
+    fn a_check_that_queues_behind_requests_counts_only_if_responses_then_stop() {
+        assert_eq!(states_after("+qqtqq").0, "UUUDDD");
+        assert_eq!(states_after("+tq+t+").0, "UUUUUU");
+    }
+
+    #[test]
+    fn an_ejection_lasts_five_intervals_and_then_rise_checks_even_if_checks_fail_meanwhile() {
+        assert_eq!(states_after("+e++++++").0, "UEEEEEEU");
+        assert_eq!(states_after("+e--++++").0, "UEEDDEEU");
+    }
+
+    #[test]
+    fn ejections_that_follow_closely_double_up_to_a_limit_and_a_late_one_starts_again() {
+        let settings = HealthCheck::default();
+        let mut ejection = Ejection::following(None, &settings, Instant::now());
+        for seconds in [20, 40, 80, 160, 320, 320] {
+            ejection = Ejection::following(Some(ejection), &settings, ejection.ends);
+            assert_eq!(ejection.length.as_secs(), seconds);
+        }
+        let late = Ejection::following(Some(ejection), &settings, ejection.ends + ejection.length);
+        assert_eq!(late.length.as_secs(), 10);
     }
 }

@@ -4,29 +4,31 @@ mod check;
 mod connections;
 mod dial;
 mod health;
+mod health_tracker;
 mod keep_alive;
 mod local;
 mod probe;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use http::HeaderValue;
-use tokio::sync::Notify;
 use tokio::time::Instant;
 
-pub use check::Checker;
+pub use check::{Checker, Prober};
 pub use connections::{Checkout, Connections, Needs};
+pub use health::{Observation, Outage};
+pub use health_tracker::OnHealthChange;
 pub use local::LocalUpstream;
 
-use crate::config::{Address, Protocol, UpstreamTls};
+use crate::config::{Address, Pool, Protocol, UpstreamTls};
 use crate::counters::{PerWorker, UpstreamCounts};
 use crate::runtime::clock;
 use crate::runtime::throttle::Throttle;
-use health::Health;
+use health_tracker::HealthTracker;
 use keep_alive::SafeIdleTime;
 
 /// All that decides what a connection is made to. While it stays the same, an upstream keeps its
@@ -40,10 +42,16 @@ pub struct Endpoint {
     pub tls: Option<UpstreamTls>,
 }
 
+impl Endpoint {
+    pub fn new(address: Address, host: Option<String>, pool: &Pool) -> Self {
+        Self { address, host, protocol: pool.protocol, tls: pool.tls.clone() }
+    }
+}
+
 pub struct Upstream {
     pub name: String,
     pub endpoint: Endpoint,
-    pub health: Health,
+    pub health: HealthTracker,
     pub counts: PerWorker<UpstreamCounts>,
     /// The name, for `upstream_header`.
     pub name_header: HeaderValue,
@@ -58,15 +66,16 @@ pub struct Upstream {
     preferred: AtomicU32,
     /// Connections made under an earlier value are not used again.
     epoch: AtomicU32,
+    /// What [`Self::good_responses`] gave when the last check began.
+    responses_at_last_check: AtomicU64,
 }
 
 impl Upstream {
-    /// `changed` is notified whenever the ring may need a rebuild.
     pub fn new(
         name: String,
         endpoint: Endpoint,
         counts: PerWorker<UpstreamCounts>,
-        changed: Arc<Notify>,
+        on_health_change: OnHealthChange,
     ) -> Self {
         Self {
             name_header: name.parse().unwrap_or(HeaderValue::from_static("")),
@@ -75,11 +84,12 @@ impl Upstream {
             trust: SafeIdleTime::default(),
             name,
             endpoint,
-            health: Health::new(changed),
+            health: HealthTracker::new(on_health_change),
             counts,
             addresses: ArcSwap::default(),
             preferred: AtomicU32::new(0),
             epoch: AtomicU32::new(0),
+            responses_at_last_check: AtomicU64::new(0),
         }
     }
 
@@ -91,7 +101,7 @@ impl Upstream {
         }
     }
 
-    /// Keeps today's connections from taking new requests.
+    /// Keeps the connections that are open now from taking new requests.
     fn forget_connections(&self) {
         self.epoch.fetch_add(1, Relaxed);
     }
@@ -100,8 +110,8 @@ impl Upstream {
         self.counts.sum(|counts| &counts.in_flight)
     }
 
-    /// The responses so far that show it to be working.
-    fn good_answers(&self) -> u64 {
+    /// The number of its responses below 500 so far.
+    fn good_responses(&self) -> u64 {
         (0..4).map(|class| self.counts.sum(|counts| &counts.responses[class])).sum()
     }
 

@@ -21,7 +21,8 @@ const MAX_BODY: usize = 64 << 10;
 const TLS_AFTERTHOUGHT: Duration = Duration::from_millis(50);
 
 impl Upstream {
-    pub(super) async fn probe(&self, settings: &HealthCheck) -> Result<(), DialError> {
+    /// Sends one check over the network.
+    pub async fn probe(&self, settings: &HealthCheck) -> Result<(), DialError> {
         let asked = match &settings.probe {
             Probe::Connect => return self.try_connecting(settings).await,
             Probe::Request { method, path, expect } => {

@@ -172,7 +172,7 @@ impl View {
 
 impl PoolView {
     fn new(published: Arc<PoolSnapshot>, old: Option<&Self>, worker: usize) -> Self {
-        let upstreams = published.members.list.iter().map(|member| {
+        let upstreams = published.members.iter().map(|member| {
             let kept = old.and_then(|old| old.local(&member.upstream)).cloned();
             kept.unwrap_or_else(|| Rc::new(LocalUpstream::new(member.upstream.clone(), worker)))
         });

@@ -10,11 +10,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 use tokio::net::TcpListener;
 use tokio::task::spawn_local;
 
-use super::offline::OfflinePool;
 use super::{Error, block_on};
 use crate::config::Source;
-use crate::dns::Answers;
 use crate::net::Acceptor;
+use crate::pool::{assuming_all_up, source::Sources};
 use crate::server::{self, Addresses, StartError};
 use scale_out::ScaleOut;
 
@@ -57,7 +56,8 @@ impl Args {
                 Err(_) => Source::Text { name: "conf/ringway.toml".into(), text },
             };
             let config = source.load().map_err(Error::Config)?;
-            let ring = OfflinePool::new(&config.pools[0], &Answers::new()).ring;
+            let pool = &config.pools[0];
+            let ring = assuming_all_up(pool, Sources::default().members(pool)).ring.clone();
             let owner =
                 BACKENDS.iter().position(|&name| ring.owner(b"alice") == Some(name)).unwrap_or(0);
 

@@ -6,13 +6,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::Error;
 use super::keys::Keys;
-use super::offline::{Discovery, OfflinePool};
+use super::{Error, offline};
 use crate::config::{Balance, Config, OnMove};
+use crate::pool::PoolSnapshot;
 use crate::ring::movement::{Movement, Tally, least_movement};
 use crate::ring::{Placement, Ring};
 
@@ -75,7 +76,7 @@ enum Status {
     Kept,
 }
 
-type Pools = BTreeMap<String, OfflinePool>;
+type Pools = BTreeMap<String, Arc<PoolSnapshot>>;
 
 impl Args {
     pub(super) fn run(self) -> Result<(), Error> {
@@ -83,7 +84,7 @@ impl Args {
         let (old, new) = (load(&in_use)?, load(&self.new)?);
         let names: BTreeSet<&String> = old.keys().chain(new.keys()).collect();
         let empty = Ring::new::<&str>(Placement::Ring, 1, []).expect("no nodes, so no fault");
-        let ring = |pools, name| Pools::get(pools, name).map_or(&empty, |pool| &pool.ring);
+        let ring = |pools, name| Pools::get(pools, name).map_or(&empty, |pool| &*pool.ring);
         let rings = names.iter().map(|&name| (ring(&old, name), ring(&new, name)));
 
         let (movements, keys) = match &self.keys {
@@ -112,11 +113,17 @@ impl Args {
 }
 
 impl PoolPlan {
-    fn new(old: Option<&OfflinePool>, new: Option<&OfflinePool>, mut movement: Movement) -> Self {
-        let hashes = |pool: &OfflinePool| pool.config.balance == Balance::Hash;
+    fn new(
+        old: Option<&Arc<PoolSnapshot>>,
+        new: Option<&Arc<PoolSnapshot>>,
+        mut movement: Movement,
+    ) -> Self {
+        let hashes = |pool: &Arc<PoolSnapshot>| pool.config().balance == Balance::Hash;
         let is_keyless = !old.into_iter().chain(new).any(hashes);
         for (pool, shares) in [(old, &mut movement.before), (new, &mut movement.after)] {
-            pool.filter(|pool| !hashes(pool)).into_iter().for_each(|pool| *shares = pool.shares());
+            pool.filter(|pool| !hashes(pool))
+                .into_iter()
+                .for_each(|pool| *shares = pool.key_shares.clone());
         }
         if is_keyless {
             (movement.moved, movement.flows, movement.exact) = (0.0, Vec::new(), true);
@@ -135,9 +142,9 @@ impl PoolPlan {
                 notes: Vec::new(),
             };
         };
-        let least = least_movement(&old.target_shares(), &new.target_shares());
+        let least = least_movement(&old.target_shares, &new.target_shares);
         let minimum = if is_keyless { 0.0 } else { least };
-        let (old, new) = (&old.config, &new.config);
+        let (old, new) = (old.config(), new.config());
         let key_changed =
             !is_keyless && (old.key.is_reshuffled_by(&new.key) || old.balance != new.balance);
         let fallback_changed = old.key != new.key || old.missing_key != new.missing_key;
@@ -182,12 +189,8 @@ impl PoolPlan {
 
 fn load(path: &Path) -> Result<Pools, Error> {
     let config = Config::load(path).map_err(Error::Config)?;
-    let answers = Discovery::of(&config, &config.pools)?.complete()?;
-    Ok(config
-        .pools
-        .iter()
-        .map(|pool| (pool.name.clone(), OfflinePool::new(pool, &answers)))
-        .collect())
+    let pools = offline::snapshots(&config, &config.pools)?;
+    Ok(pools.into_iter().map(|pool| (pool.name().to_owned(), pool)).collect())
 }
 
 /// Returns the number of keys.

@@ -1,0 +1,102 @@
+//! Keeps every pool's members in step with the configuration and the sources, and runs their
+//! health checks.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+
+use super::counter_registry::CounterRegistry;
+use super::members::{Member, Members};
+use super::source::{MemberSpec, Sources};
+use crate::config::{Config, Pool};
+use crate::upstream::{Checker, Endpoint, OnHealthChange, Prober, Upstream};
+
+pub struct Membership {
+    sources: Rc<Sources>,
+    counters: Rc<CounterRegistry>,
+    prober: Prober,
+    on_health_change: OnHealthChange,
+    /// In name order.
+    pools: Vec<Rc<CheckedMembers>>,
+}
+
+/// One pool's members, and the health checks that run for them.
+struct CheckedMembers {
+    members: Arc<Members>,
+    /// What the members were made from.
+    specs: Vec<MemberSpec>,
+    checkers: HashMap<String, Rc<Checker>>,
+}
+
+impl Membership {
+    pub fn new(
+        sources: Rc<Sources>,
+        counters: Rc<CounterRegistry>,
+        prober: Prober,
+        on_health_change: OnHealthChange,
+    ) -> Self {
+        Self { sources, counters, prober, on_health_change, pools: Vec::new() }
+    }
+
+    /// Each pool's members, in the order of the pools' names.
+    pub fn pools(&self) -> Vec<Arc<Members>> {
+        self.pools.iter().map(|pool| pool.members.clone()).collect()
+    }
+
+    /// Takes up what the sources now say of the pools in `config`. An upstream that stays keeps its
+    /// health and connections, and a new one has had its first check when this returns.
+    pub async fn update(&mut self, config: &Config) {
+        self.pools = join_all(config.pools.iter().map(|pool| self.updated_pool(pool))).await;
+        self.counters.prune();
+    }
+
+    async fn updated_pool(&self, config: &Arc<Pool>) -> Rc<CheckedMembers> {
+        let specs = self.sources.members(config);
+        let found = self.pools.binary_search_by(|pool| pool.members.config.name.cmp(&config.name));
+        let previous = found.ok().map(|index| &self.pools[index]);
+        if let Some(previous) = previous
+            && Arc::ptr_eq(&previous.members.config, config)
+            && previous.specs == specs
+        {
+            return previous.clone();
+        }
+        let previous = previous.map(Rc::as_ref);
+        let checked = specs.iter().map(|spec| self.checked_member(spec, config, previous));
+        let (members, checkers): (_, Vec<_>) = join_all(checked).await.into_iter().unzip();
+        let checkers = specs.iter().map(|spec| spec.name.clone()).zip(checkers).collect();
+        let previous = previous.map(|previous| &*previous.members);
+        let members = Members::new(config.clone(), members, previous, self.counters.workers);
+        Rc::new(CheckedMembers { members: Arc::new(members), specs, checkers })
+    }
+
+    async fn checked_member(
+        &self,
+        spec: &MemberSpec,
+        config: &Pool,
+        previous: Option<&CheckedMembers>,
+    ) -> (Member, Rc<Checker>) {
+        let MemberSpec { name, address, host, resolved, role } = spec.clone();
+        let endpoint = Endpoint::new(address, host, config);
+        let old = previous.and_then(|pool| {
+            Some((&pool.members[pool.members.position(&name)?].upstream, &pool.checkers[&name]))
+        });
+        let (upstream, checker) = match old {
+            Some((upstream, checker)) if upstream.endpoint == endpoint => {
+                upstream.set_addresses(resolved);
+                (upstream.clone(), (checker.settings == config.health).then(|| checker.clone()))
+            }
+            _ => {
+                let counts = self.counters.counts_of(&config.name, &name);
+                let upstream = Upstream::new(name, endpoint, counts, self.on_health_change.clone());
+                upstream.set_addresses(resolved);
+                upstream.check(&config.health, &self.prober).await;
+                (Arc::new(upstream), None)
+            }
+        };
+        let start = || Checker::start(upstream.clone(), &config.health, self.prober.clone()).into();
+        let checker = checker.unwrap_or_else(start);
+        (Member { upstream, role }, checker)
+    }
+}

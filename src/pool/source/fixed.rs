@@ -1,0 +1,25 @@
+//! Upstreams that the configuration gives by IP address or by Unix socket.
+
+use super::interface::{MemberSpec, Source};
+use crate::config::{Address, Entry, UpstreamSource};
+
+pub struct FixedSource;
+
+impl Source for FixedSource {
+    fn members(&self, entry: &Entry) -> Vec<MemberSpec> {
+        let UpstreamSource::One { name, address } = &entry.source else { return Vec::new() };
+        let resolved = match address {
+            Address::Ip(address) => vec![*address],
+            Address::Unix(_) => Vec::new(),
+            Address::Host(_) => return Vec::new(),
+        };
+        let role = entry.weight.into();
+        vec![MemberSpec {
+            name: name.clone(),
+            address: address.clone(),
+            host: None,
+            resolved,
+            role,
+        }]
+    }
+}

@@ -1,0 +1,84 @@
+//! Where a pool's members come from. Each source is one file, and is listed in [`Sources::default`].
+
+pub mod dns;
+pub mod fixed;
+mod interface;
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use tokio::sync::watch;
+use tracing::warn;
+
+pub use interface::{Availability, MemberSpec, Role, Source, SourceChanges};
+
+use super::history::Reason;
+use crate::config::{Config, Entry, Pool, UpstreamSource};
+use crate::ring::MAX_POINTS;
+
+pub struct Sources {
+    all: Vec<Box<dyn Source>>,
+    changes: SourceChanges,
+}
+
+impl Default for Sources {
+    fn default() -> Self {
+        Self::new(vec![Box::new(fixed::FixedSource), Box::<dns::DnsSource>::default()])
+    }
+}
+
+impl Sources {
+    pub fn new(all: Vec<Box<dyn Source>>) -> Self {
+        Self { all, changes: SourceChanges::new(Reason::Reload) }
+    }
+
+    /// Listed upstreams in their order, then discovered ones. A listed upstream hides a discovered
+    /// one of the same name, which is how one of those is drained or reweighted.
+    pub fn members(&self, pool: &Pool) -> Vec<MemberSpec> {
+        let mut entries: Vec<&Entry> = pool.upstreams.iter().collect();
+        entries.sort_by_key(|entry| !matches!(entry.source, UpstreamSource::One { .. }));
+        let mut names = HashSet::new();
+        let mut specs: Vec<MemberSpec> = (entries.into_iter())
+            .flat_map(|entry| self.all.iter().flat_map(|source| source.members(entry)))
+            .filter(|spec| names.insert(spec.name.clone()))
+            .collect();
+
+        let found = specs.len();
+        let mut points = 0;
+        specs.retain(|spec| {
+            points += u64::from(spec.role.weight) * u64::from(pool.points_per_weight);
+            points <= MAX_POINTS
+        });
+        if let left_out @ 1.. = found - specs.len() {
+            warn!(
+                pool = pool.name,
+                left_out, "more upstreams were found than 4,000,000 points allow"
+            );
+        }
+        specs
+    }
+
+    /// Wakes its holder when [`Self::members`] may have changed, with the reason.
+    pub fn changes(&self) -> watch::Receiver<Reason> {
+        self.changes.subscribe()
+    }
+
+    pub async fn follow(&self, config: &Config) {
+        join_all(self.all.iter().map(|source| source.follow(config, &self.changes))).await;
+    }
+
+    pub async fn look_up(&self, config: &Config, pools: &[Arc<Pool>]) -> Vec<String> {
+        join_all(self.all.iter().map(|source| source.look_up(config, pools))).await.concat()
+    }
+
+    pub fn refresh_soon(&self, host: &str) {
+        self.all.iter().for_each(|source| source.refresh_soon(host));
+    }
+
+    pub fn dns_failures(&self) -> BTreeMap<String, u64> {
+        let mut counts = BTreeMap::new();
+        self.all.iter().for_each(|source| source.count_dns_failures(&mut counts));
+        counts
+    }
+}

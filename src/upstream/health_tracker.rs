@@ -1,0 +1,143 @@
+//! Feeds the results of checks and of requests to an upstream's [`Health`].
+
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use tokio::time::Instant;
+
+use super::health::{Health, Observation};
+use crate::config::HealthCheck;
+use crate::protocol::failure::Failure;
+use crate::runtime::clock;
+
+/// This many failed requests in a row take an upstream out before its checks do.
+const FAILURES_IN_A_ROW: u32 = 3;
+
+/// Called, from any thread, when a pool may need a new ring.
+pub type OnHealthChange = Arc<dyn Fn() + Send + Sync>;
+
+pub struct HealthTracker {
+    /// Workers never take this lock. They only write the atomics below.
+    record: Mutex<HealthRecord>,
+    failed_connects: AtomicU32,
+    last_connect_was_refused: AtomicBool,
+    failed_requests: AtomicU32,
+    on_change: OnHealthChange,
+}
+
+#[derive(Clone, Default)]
+struct HealthRecord {
+    health: Health,
+    last_failure: Option<LastFailure>,
+}
+
+#[derive(Debug, Clone, serde::Serialize)]
+pub struct LastFailure {
+    /// In seconds since 1970.
+    pub time: f64,
+    pub cause: String,
+}
+
+impl HealthTracker {
+    pub(super) fn new(on_change: OnHealthChange) -> Self {
+        Self {
+            record: Mutex::default(),
+            failed_connects: 0.into(),
+            last_connect_was_refused: false.into(),
+            failed_requests: 0.into(),
+            on_change,
+        }
+    }
+
+    pub fn get(&self) -> Health {
+        self.record().health
+    }
+
+    pub fn last_failure(&self) -> Option<LastFailure> {
+        self.record().last_failure.clone()
+    }
+
+    /// Whether anything has failed since its last success, so that its address may be out of date.
+    pub fn is_failing(&self) -> bool {
+        !matches!(self.get(), Health::Up { failed_checks: 0, .. })
+            || self.failed_connects.load(Relaxed) > 0
+    }
+
+    /// Makes a transition, and returns the new state.
+    pub fn observe(&self, observation: Observation, settings: &HealthCheck) -> Health {
+        let mut record = self.record();
+        let before = record.health;
+        record.health = before.after(observation, settings, Instant::now());
+        if before.is_up() != record.health.is_up() {
+            self.failed_requests.store(0, Relaxed);
+        }
+        if before.outage() != record.health.outage() {
+            (self.on_change)();
+        }
+        record.health
+    }
+
+    pub(super) fn note_failure(&self, cause: String) {
+        self.record().last_failure = Some(LastFailure { time: clock::unix_time(), cause });
+    }
+
+    /// Whether the last connect to it, by a check or by a request, was refused. This is known
+    /// before enough has failed to make it down.
+    pub fn is_refusing(&self) -> bool {
+        self.last_connect_was_refused.load(Relaxed)
+    }
+
+    pub(super) fn note_refusal(&self, refused: bool) {
+        // Writing only a change keeps workers off each other's cache line.
+        if self.is_refusing() != refused {
+            self.last_connect_was_refused.store(refused, Relaxed);
+        }
+    }
+
+    pub fn note_connect(&self, result: Result<(), Failure>) {
+        self.note_refusal(result == Err(Failure::ConnectRefused));
+        self.count(&self.failed_connects, result.is_err());
+    }
+
+    /// Counts a request that has met its pool's `eject_on`, or has not.
+    pub fn note_request(&self, has_failed: bool) {
+        self.count(&self.failed_requests, has_failed);
+    }
+
+    fn count(&self, in_a_row: &AtomicU32, has_failed: bool) {
+        if has_failed {
+            if in_a_row.fetch_add(1, Relaxed) == FAILURES_IN_A_ROW - 1 {
+                (self.on_change)();
+            }
+        } else if in_a_row.load(Relaxed) != 0 {
+            in_a_row.store(0, Relaxed);
+        }
+    }
+
+    /// What requests show of an upstream that is up, if enough of them have failed in a row. Only
+    /// its pool can tell whether it can be spared, and so whether to call [`Self::take_out`].
+    pub fn failing_traffic(&self) -> Option<Observation> {
+        let refused = self.is_refusing();
+        let counts = [
+            (&self.failed_connects, Observation::ConnectsFailed { refused }),
+            (&self.failed_requests, Observation::RequestsFailed),
+        ];
+        let reached = counts.iter().find(|(count, _)| count.load(Relaxed) >= FAILURES_IN_A_ROW);
+        reached.map(|&(_, observation)| observation).filter(|_| self.get().is_up())
+    }
+
+    pub fn take_out(&self, observation: Observation, settings: &HealthCheck) {
+        let what = match self.observe(observation, settings) {
+            Health::Ejected { ejection, .. } => {
+                let length = humantime::format_duration(ejection.length);
+                format!("met `eject_on`, so it stays out for {length}")
+            }
+            _ => "could not connect".to_owned(),
+        };
+        self.note_failure(format!("{FAILURES_IN_A_ROW} requests in a row {what}"));
+    }
+
+    fn record(&self) -> MutexGuard<'_, HealthRecord> {
+        self.record.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
