@@ -98,7 +98,7 @@ fn seconds<T>(work: impl FnOnce() -> T) -> f64 {
     start.elapsed().as_secs_f64()
 }
 
-/// Each round times all contenders in turn, so that a noisy moment falls on all alike.
+/// Each round times all implementations in turn, so that noise affects them alike.
 fn medians<const N: usize>(round: impl Fn() -> [f64; N]) -> [f64; N] {
     let rounds: Vec<[f64; N]> = (0..ROUNDS).map(|_| round()).collect();
     std::array::from_fn(|column| median(rounds.iter().map(|round| round[column])))

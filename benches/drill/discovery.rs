@@ -45,14 +45,14 @@ pub async fn run(report: &mut Report) {
             }
         }
         let before = std::mem::replace(&mut map, owners(ringway.address(), KEYS).await);
-        let tally = load.finish().await;
+        let totals = load.finish().await;
         let stayed: Vec<String> = (1..=count.min(had)).map(|pod| ip(pod).to_string()).collect();
         let needless = (before.iter().zip(&map))
             .filter(|(old, new)| old != new && stayed.contains(old) && stayed.contains(new))
             .count();
-        let (keys, sent) = (moved(&before, &map), tally.answered + tally.lost);
-        report.row(&[&step, &count, &keys, &needless, &sent, &tally.lost]);
-        report.require(tally.lost == 0, &format!("{step}: no POST is lost"));
+        let (keys, sent) = (moved(&before, &map), totals.answered + totals.lost);
+        report.row(&[&step, &count, &keys, &needless, &sent, &totals.lost]);
+        report.require(totals.lost == 0, &format!("{step}: no POST is lost"));
         let is_minimal = needless == 0 && (keys > 0) == (count != had);
         report.require(is_minimal, &format!("{step}: only the keys that have to move do"));
         had = count;

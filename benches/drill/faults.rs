@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use testkit::backend_process::BackendProcess;
 use testkit::get;
 use testkit::keys::owners;
-use testkit::load::{Load, Tally};
+use testkit::load::{Load, Totals};
 use testkit::report::{Report, yes_or_no};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -56,7 +56,7 @@ async fn drill(report: &mut Report, kind: Kind) {
     let ((avoided, back_after_freeze), [freeze_gets, freeze_posts]) = under_load(address, async {
         victim.signal(Signal::STOP);
         let avoided = time_until_avoided(address, user, victim.name).await;
-        // So that no request that waits there is saved by the thaw.
+        // Requests that wait at the frozen upstream have to time out before it resumes.
         sleep(RESPONSE_TIMEOUT).await;
         victim.signal(Signal::CONT);
         (avoided, returns_to(address, &original).await)
@@ -66,7 +66,7 @@ async fn drill(report: &mut Report, kind: Kind) {
     let posts: Vec<String> = backends.iter().flat_map(BackendProcess::posts).collect();
     let twice = posts.len() - posts.iter().collect::<HashSet<_>>().len();
     let is_back = back_after_kill && back_after_freeze;
-    let lost = |tally: &Tally| format!("{} of {}", tally.lost, tally.lost + tally.answered);
+    let lost = |totals: &Totals| format!("{} of {}", totals.lost, totals.lost + totals.answered);
     let seconds = |time: Duration| format!("{:.1} s", time.as_secs_f64());
     report.row(&[
         &kind,
@@ -89,8 +89,8 @@ async fn drill(report: &mut Report, kind: Kind) {
     }
 }
 
-/// Also gives the tallies of the GETs and of the POSTs.
-async fn under_load<T>(address: SocketAddr, fault: impl Future<Output = T>) -> (T, [Tally; 2]) {
+/// Runs `fault` under load. Returns its result, and the counts of the GETs and of the POSTs.
+async fn under_load<T>(address: SocketAddr, fault: impl Future<Output = T>) -> (T, [Totals; 2]) {
     let gets = Load::start(address, "GET", CLIENTS_EACH).await;
     let posts = Load::start(address, "POST", CLIENTS_EACH).await;
     (fault.await, [gets.finish().await, posts.finish().await])

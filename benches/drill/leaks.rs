@@ -7,9 +7,9 @@ use testkit::report::Report;
 use testkit::{Backend, Ringway};
 
 const UPSTREAMS: usize = 10;
-/// Until the allocator and the bounded histories have reached their size.
+/// The reloads that it takes for the allocator and the bounded histories to stop growing.
 const WARM_UP: usize = 100;
-/// The allocator's own ups and downs.
+/// How much memory varies without a leak.
 const MEMORY_MARGIN_MIB: f64 = 2.0;
 
 struct Footprint {

@@ -4,7 +4,7 @@
 mod discovery;
 mod faults;
 mod leaks;
-mod peer;
+mod other_proxy;
 mod proxy;
 mod reloads;
 mod scale_out;

@@ -1,4 +1,4 @@
-//! The proxies under the drill, configured as alike as they can be.
+//! The proxies that are compared, configured as alike as they can be.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -9,11 +9,11 @@ use testkit::keys::{KEY, listening_on};
 use testkit::websocket;
 use testkit::{Port, Ringway};
 
-use crate::peer::{self, Peer};
+use crate::other_proxy::{self, OtherProxy};
 
 pub const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 pub const CHECK_TIMEOUT: Duration = Duration::from_millis(500);
-/// Also `rise`.
+/// The health checks' `fall` and `rise`.
 pub const FALL: u32 = 2;
 pub const RESPONSE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -22,7 +22,7 @@ pub enum Kind {
     Ringway,
     Nginx,
     HaProxy,
-    /// With the option that its manual offers for clients that do not retry.
+    /// HAProxy with the option that its manual offers for clients that do not retry.
     PatientHaProxy,
 }
 
@@ -47,7 +47,7 @@ pub struct Proxy {
 
 enum Process {
     Ringway(Ringway),
-    Peer(Peer),
+    OtherProxy(OtherProxy),
 }
 
 impl Proxy {
@@ -65,8 +65,12 @@ impl Proxy {
         let (address, config) = (port.address, kind.config(port.address, settings, backends, 1));
         let process = match kind {
             Kind::Ringway => Process::Ringway(Ringway::start(&config).await),
-            Kind::Nginx => Process::Peer(Peer::start(&peer::NGINX, &config, address).await),
-            _ => Process::Peer(Peer::start(&peer::HAPROXY, &config, address).await),
+            Kind::Nginx => {
+                Process::OtherProxy(OtherProxy::start(&other_proxy::NGINX, &config, address).await)
+            }
+            _ => Process::OtherProxy(
+                OtherProxy::start(&other_proxy::HAPROXY, &config, address).await,
+            ),
         };
         Self { address, kind, settings, process, _port: port }
     }
@@ -74,7 +78,7 @@ impl Proxy {
     pub fn ringway(&self) -> Option<&Ringway> {
         match &self.process {
             Process::Ringway(ringway) => Some(ringway),
-            Process::Peer(_) => None,
+            Process::OtherProxy(_) => None,
         }
     }
 
@@ -84,7 +88,7 @@ impl Proxy {
         let config = self.kind.config(self.address, self.settings, backends, weight) + mistake;
         match &self.process {
             Process::Ringway(ringway) => ringway.try_reload(&config).await,
-            Process::Peer(peer) => peer.try_reload(&config).await,
+            Process::OtherProxy(peer) => peer.try_reload(&config).await,
         }
     }
 }

@@ -44,12 +44,12 @@ async fn drill(report: &mut Report, kind: Kind, reloads: usize) {
         assert_eq!(taken, !broken, "{kind} misjudged the file of reload {round}");
         tokio::time::sleep(PAUSE).await;
     }
-    let tally = load.finish().await;
+    let totals = load.finish().await;
     let echoes = join_all(sockets.iter_mut().map(WebSocket::echoes)).await;
     let cut = echoes.iter().filter(|&&echoed| !echoed).count();
     let posts = backends.each_ref().map(|backend| backend.posts().len() as u64);
-    let (sent, delivered) = (tally.answered + tally.lost, posts.iter().sum::<u64>());
-    report.row(&[&kind, &sent, &tally.lost, &delivered, &tally.closed, &cut]);
+    let (sent, delivered) = (totals.answered + totals.lost, posts.iter().sum::<u64>());
+    report.row(&[&kind, &sent, &totals.lost, &delivered, &totals.closed, &cut]);
 
     let Some(ringway) = proxy.ringway() else { return };
     let metrics = ringway.metrics().await;
@@ -57,7 +57,7 @@ async fn drill(report: &mut Report, kind: Kind, reloads: usize) {
         let labels = [("upstream", backend.name), ("code", "2xx")];
         metrics.sum("ringway_upstream_requests_total", &labels) as u64
     });
-    report.require(tally.lost == 0 && delivered == sent, "reloads lose no POST");
-    report.require(tally.closed == 0 && cut == 0, "reloads close no connection");
+    report.require(totals.lost == 0 && delivered == sent, "reloads lose no POST");
+    report.require(totals.closed == 0 && cut == 0, "reloads close no connection");
     report.require(counted == posts, "the counters equal what the upstreams counted");
 }

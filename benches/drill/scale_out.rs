@@ -43,7 +43,7 @@ pub async fn run(report: &mut Report, clients: usize) {
     }
 }
 
-/// For each replica. The first backend has the settings `first`.
+/// Each replica's configuration, in which the first backend has the settings `first`.
 fn configs(backends: &[Backend], first: &str) -> [String; 2] {
     let settings = [first].into_iter().chain(std::iter::repeat(""));
     let entries: Vec<_> = backends.iter().zip(settings).map(|(b, more)| b.entry(more)).collect();

@@ -1,4 +1,4 @@
-//! Three upstreams become four, under rooms with a member each and sessions that servers began.
+//! Counts the rooms that split and the sessions that are lost when three upstreams become four.
 
 use std::net::SocketAddr;
 

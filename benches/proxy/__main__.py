@@ -12,11 +12,11 @@ from dataclasses import asdict
 from http.client import HTTPException
 from pathlib import Path
 
+import loadgen
 import machine
 import options
 import plot
 import report
-import rig
 from backend import run_backend
 from comparison import advantages, display_name
 from errors import SetupError, VoidRoundError
@@ -28,7 +28,7 @@ from workloads import WORKLOADS, needs_rig
 
 def main() -> int:
     chosen = options.parse()
-    # As exceptions, these unwind the blocks that stop the children.
+    # These signals raise an exception, so that the `with` blocks stop the child processes.
     for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(stop, signal.default_int_handler)
     try:
@@ -52,9 +52,9 @@ def run(chosen: Namespace, directory: Path) -> tuple[dict[str, str], report.Resu
         raise SetupError("two CPUs are needed: one for the proxy and one for the load")
     programs = gather_programs(chosen, directory)
     relay = RELAY in chosen.proxies
-    rig_program = ""
+    loadgen_program = ""
     if any(needs_rig(workload, relay) for workload in chosen.only):
-        rig_program = str(shutil.copy(rig.build(), directory))
+        loadgen_program = str(shutil.copy(loadgen.build(), directory))
     setup = {
         **machine.describe({display_name(name): path for name, path in programs.items()}),
         "Rounds": f"{chosen.rounds} of {chosen.seconds:g} s",
@@ -71,7 +71,7 @@ def run(chosen: Namespace, directory: Path) -> tuple[dict[str, str], report.Resu
         bed = Testbed(
             directory=directory,
             programs=programs,
-            rig=rig_program,
+            loadgen=loadgen_program,
             relay=relay,
             upstreams=upstreams,
             tls=Tls.create(directory),
@@ -88,7 +88,7 @@ def run(chosen: Namespace, directory: Path) -> tuple[dict[str, str], report.Resu
             setup[f"TLS to {display_name(name)}"] = bed.describe_handshake(name)
         start, stolen = time.monotonic(), stolen_seconds()
         results = {name: WORKLOADS[name](bed) for name in chosen.only}
-    # Other guests on the host change the ratios, and not only the times.
+    # CPU time stolen by other virtual machines changes the ratios too, so report it.
     setup["Steal time"] = f"{(stolen_seconds() - stolen) / (time.monotonic() - start):.0%}"
     return setup, results
 
@@ -99,7 +99,7 @@ def gather_programs(chosen: Namespace, directory: Path) -> dict[str, str]:
         binaries["ringway"] = chosen.binary or machine.build_ringway()
     if chosen.baseline:
         binaries["baseline"] = chosen.baseline
-    # Copies, so that a build during the run cannot change what is measured.
+    # The binaries are copied, so that a build during the run cannot change what is measured.
     copies = {name: str(shutil.copy(path, directory / name)) for name, path in binaries.items()}
     return copies | {peer: peer for peer in PEERS if peer in chosen.proxies}
 

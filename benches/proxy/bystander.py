@@ -37,7 +37,7 @@ def beside_heavy_clients(bed: Testbed, name: str) -> Rounds:
     job = Job([upstream], probe_upstream=bed.upstreams[0])
 
     def measure(variant: str) -> Figures:
-        # A proxy of its own, so that none is still working off the last variant's backlog.
+        # Each variant gets a new proxy, which has no backlog from the previous one.
         with bed.start(name, job) as proxy:
             _latencies(proxy, WARM_UP_SECONDS)
             if role := VARIANTS[variant]:
@@ -61,7 +61,7 @@ def _probe_beside(bed: Testbed, proxy: Proxy, role: str) -> Figures:
 
 
 def _probe(bed: Testbed, proxy: Proxy) -> Figures:
-    # Half a round, since there are four variants for each proxy.
+    # Each proxy has four variants, so each runs for half the usual time.
     return percentiles(_latencies(proxy, bed.seconds / 2))
 
 

@@ -1,4 +1,4 @@
-"""Compares Ringway with its rivals on a cost, so that above 1× Ringway is the better."""
+"""Compares a cost of Ringway's with another proxy's. Above 1×, Ringway is cheaper."""
 
 from dataclasses import dataclass
 
@@ -25,7 +25,7 @@ def advantages(rounds: Rounds, cost: str) -> list[Advantage]:
     """Against the best peer, then against the baseline, where each took part."""
     if "ringway" not in rounds.contenders:
         return []
-    # One best peer for all rounds: choosing anew in each would pick the noise.
+    # The best peer is chosen once. Choosing it in each round would select for noise.
     peers = [name for name in rounds.contenders if name in PEERS]
     rivals = sorted(peers, key=lambda peer: rounds.median(peer, cost))[:1]
     if "baseline" in rounds.contenders:

@@ -22,7 +22,7 @@ class Job:
     http2: bool = False
     workers: int = 1
     protocol: Protocol = "http"
-    # With this, /small goes there, /stream to the upstreams, and the rest is refused with 404.
+    # If set, /small goes to this address, /stream to the upstreams, and the rest gets 404.
     probe_upstream: Address | None = None
     # Lines of TOML for Ringway's pool.
     pool_settings: tuple[str, ...] = ()

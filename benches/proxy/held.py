@@ -36,7 +36,7 @@ def cost_per_request(bed: Testbed, name: str) -> Rounds:
 
 
 def large_tables(bed: Testbed, name: str) -> Rounds:
-    """Over HTTP/2, whose many requests for each system call fill a table soonest."""
+    """Uses HTTP/2, which fills the table fastest: it sends many requests a system call."""
     title = f"Large tables of held keys, unary gRPC, {name}"
     variants: dict[str, tuple[Proxy, int, Figures]] = {}
 

@@ -4,7 +4,7 @@ import select
 import time
 from contextlib import ExitStack
 
-import rig
+import loadgen
 from client import Connection
 from configs import Job
 from errors import VoidRoundError
@@ -36,10 +36,12 @@ def _measure_websockets(bed: Testbed, name: str) -> Figures:
         bed.upstreams_for("websocket") as upstreams,
         bed.start(name, Job(upstreams, protocol="websocket")) as proxy,
         # These stay open, so that they leave no freed memory for the others to reuse.
-        rig.idle_websockets([bed.rig], bed.directory, proxy.address, WARM_UP_WEBSOCKETS),
+        loadgen.idle_websockets([bed.loadgen], bed.directory, proxy.address, WARM_UP_WEBSOCKETS),
     ):
         before = resident_kib(proxy.pid)
-        with rig.idle_websockets([bed.rig], bed.directory, proxy.address, CONNECTIONS) as closed:
+        with loadgen.idle_websockets(
+            [bed.loadgen], bed.directory, proxy.address, CONNECTIONS
+        ) as closed:
             time.sleep(SETTLE_SECONDS)
             growth = resident_kib(proxy.pid) - before
             if lost := closed():

@@ -14,7 +14,7 @@ from errors import VoidRoundError
 from rounds import Figures, Rounds, repeat
 from testbed import Proxy, Testbed
 
-# A machine's stalls come in spells, which decide a p99. Short turns give everyone the same share.
+# A machine stalls in bursts, which decide a p99. Short turns spread them over all proxies.
 TURN_SECONDS = 0.1
 REBUILDS = "ringway_ring_rebuilds_total"
 
@@ -56,7 +56,7 @@ def _plain_turn(proxy: Proxy) -> Turn:
 
 
 def _swap_turn(proxy: Proxy, swap: bool) -> Turn:
-    """Each turn has one reload, early in it. The control leaves out only the signal."""
+    """Each turn has one early reload. The control does the same but sends no signal."""
 
     def reload(request_number: int) -> None:
         if swap and request_number == 10:

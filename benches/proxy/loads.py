@@ -134,7 +134,7 @@ def _open_once_read(fifo: Path) -> int:
 
 def _rig(bed: Testbed, proxy: Proxy, role: str, arguments: list[float], seconds: float) -> int:
     log = bed.directory / f"{role}.log"
-    with spawn([bed.rig, role, authority(proxy.address), *map(str, arguments)], log) as client:
+    with spawn([bed.loadgen, role, authority(proxy.address), *map(str, arguments)], log) as client:
         done, failed = counts(client, log, RESULT, seconds + GRACE_SECONDS)
     return _all_succeeded(done, failed)
 

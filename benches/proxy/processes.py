@@ -24,7 +24,7 @@ def spawn(
     command: Sequence[str], log: Path, env: dict[str, str] | None = None
 ) -> Iterator[Process]:
     # In a group of its own, a child does not see Ctrl-C and is stopped in order from here.
-    # A session of its own would void its priority, where Linux shares the CPU out by session.
+    # It stays in this session, since Linux's autogroups ignore priority between sessions.
     with log.open("wb") as output:
         process = subprocess.Popen(
             command,
@@ -58,7 +58,7 @@ def wait_until_ready(process: Process, log: Path, is_ready: Callable[[], bool]) 
 
 
 def wait_for_line(load: Process, log: Path, line: str) -> None:
-    """A load that does not get going costs a round, and not the run."""
+    """If the load does not start, only this round is discarded."""
     try:
         wait_until_ready(load, log, lambda: line in log.read_text().splitlines())
     except SetupError as error:
@@ -72,7 +72,7 @@ def accepts_connections(address: Address) -> bool:
 
 
 def free_addresses() -> tuple[Address, Address]:
-    """Two at once, because two separate calls could be given the same port."""
+    """Returns two addresses at once, because separate calls could get the same port."""
     with (
         socket.create_server((LOOPBACK, 0)) as first,
         socket.create_server((LOOPBACK, 0)) as second,

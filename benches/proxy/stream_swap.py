@@ -6,7 +6,7 @@ import signal
 from dataclasses import replace
 
 import configs
-import rig
+import loadgen
 from client import RATE, paced_latencies
 from configs import Job
 from errors import VoidRoundError
@@ -32,15 +32,15 @@ def stall(bed: Testbed, name: str, on_move: str) -> Rounds:
     streams = min(STREAMS, (descriptors - SPARE_DESCRIPTORS) // 2)
     least, most = (share * streams for share in CLOSED_SHARES[on_move])
     settings = (f'on_move = "{on_move}"',)
-    program = [*IDLE_PRIORITY, bed.rig]
+    program = [*IDLE_PRIORITY, bed.loadgen]
 
     # The order is fixed, since a reload leaves fewer streams than it found.
     def measure_all(_: list[str]) -> dict[str, Figures]:
-        with rig.run_upstreams(program, bed.directory, "websocket", count=5) as upstreams:
+        with loadgen.run_upstreams(program, bed.directory, "websocket", count=5) as upstreams:
             job = Job(upstreams[:4], pool_settings=settings, probe_upstream=bed.upstreams[0])
             with (
                 bed.start(name, job) as proxy,
-                rig.idle_websockets(
+                loadgen.idle_websockets(
                     program, bed.directory, proxy.address, streams, AT_ONCE
                 ) as closed,
             ):

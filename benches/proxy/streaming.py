@@ -54,7 +54,7 @@ def _download(connection: HTTPConnection, mib: int) -> None:
 
 
 def _read_slowly(connection: HTTPConnection, mib: int) -> None:
-    """Reads only the start: a proxy without back-pressure would have swollen by then."""
+    """Reads only the start: by then a proxy without back-pressure has buffered the rest."""
     connection.request("GET", f"/{mib}")
     with _successful_response(connection) as response:
         for _ in range(SLOW_MIB):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import configs
-import rig
+import loadgen
 from backend import FORWARDED_PATH
 from configs import Job, Protocol
 from errors import SetupError, VoidRoundError
@@ -24,7 +24,7 @@ from processes import (
 from tls import Tls
 
 PEERS = ("nginx", "haproxy")
-# It parses nothing, so it is no rival: it shows what the system calls alone cost.
+# The relay parses nothing. It is no competitor, but shows what system calls alone cost.
 RELAY = "relay"
 
 
@@ -55,7 +55,7 @@ class Testbed:
     directory: Path
     programs: dict[str, str]
     # Empty if no chosen workload needs it.
-    rig: str
+    loadgen: str
     relay: bool
     upstreams: list[Address]
     tls: Tls
@@ -63,7 +63,7 @@ class Testbed:
     rounds: int
     seconds: float
     haproxy_splice: bool
-    # Not for the baseline, which can then be the same binary without them.
+    # The baseline does not get these settings, so it can be the same binary without them.
     pool_settings: tuple[str, ...]
     profiles: Path | None
 
@@ -74,7 +74,7 @@ class Testbed:
     def upstreams_for(self, protocol: Protocol) -> AbstractContextManager[list[Address]]:
         if protocol == "http":
             return nullcontext(self.upstreams[:4])
-        return rig.run_upstreams([self.rig], self.directory, protocol)
+        return loadgen.run_upstreams([self.loadgen], self.directory, protocol)
 
     @contextmanager
     def start(
@@ -93,7 +93,7 @@ class Testbed:
             config.write_text(configs.haproxy(job, address, self.haproxy_splice))
             command = ["haproxy", "-db", "-f", str(config)]
         elif name == RELAY:
-            command = [self.rig, "relay", *map(authority, [address, *job.upstreams])]
+            command = [self.loadgen, "relay", *map(authority, [address, *job.upstreams])]
         else:
             config.write_text(configs.ringway(job, address, admin))
             command = [self.programs[name], "run", str(config)]

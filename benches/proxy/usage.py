@@ -13,7 +13,7 @@ class CpuTime:
     kernel_ticks: int
 
     def per_request_since(self, start: "CpuTime", requests: int) -> dict[str, float]:
-        """The total is exact. Ticks are samples, so they only say how to split it."""
+        """The total is exact. The sampled ticks only split it into user and system time."""
         total = (self.nanoseconds - start.nanoseconds) / 1000 / requests
         user_ticks = self.user_ticks - start.user_ticks
         ticks = user_ticks + self.kernel_ticks - start.kernel_ticks

@@ -1,4 +1,4 @@
-//! Clients that never retry, and know what a kill may cost them.
+//! Clients that never retry, and that tell failures due to a killed upstream from all others.
 
 use std::cell::RefCell;
 use std::time::{Duration, Instant};
@@ -14,18 +14,18 @@ use tokio_tungstenite::client_async;
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 
-use crate::site::{HOST, HTTP2_PATH, Site};
+use crate::deployment::{Deployment, HOST, HTTP2_PATH};
 
-const REGULARS: usize = 32;
-const VISITORS: usize = 4;
+const RETURNING_CLIENTS: usize = 32;
+const NEW_CLIENTS: usize = 4;
 const WEBSOCKETS: usize = 32;
 const PAUSE: Duration = Duration::from_millis(500);
-/// Requests or messages, after which a client connects anew.
+/// A client reconnects after this many requests or messages.
 const CONNECTION_LIFE: usize = 200;
 const MAX_BODY: usize = 32 << 10;
 
 #[derive(Default)]
-pub struct Tally {
+pub struct Totals {
     pub requests: usize,
     pub messages: usize,
     /// The `x-id` of each POST that an upstream's process answered.
@@ -33,30 +33,30 @@ pub struct Tally {
     pub requests_killed: usize,
     pub sockets_killed: usize,
     pub keys_moved_by_kills: usize,
-    /// What no kill explains.
+    /// Failures that the kill of an upstream does not explain.
     pub faults: usize,
 }
 
 pub struct Clients<'a> {
-    site: &'a Site,
+    deployment: &'a Deployment,
     end: Instant,
-    tally: RefCell<Tally>,
+    totals: RefCell<Totals>,
 }
 
 impl<'a> Clients<'a> {
-    pub async fn run(site: &'a Site, end: Instant) -> Tally {
-        let clients = Self { site, end, tally: RefCell::default() };
+    pub async fn run(deployment: &'a Deployment, end: Instant) -> Totals {
+        let clients = Self { deployment, end, totals: RefCell::default() };
         tokio::join!(
-            join_all((0..REGULARS).map(|number| clients.regular(number))),
-            join_all((0..VISITORS).map(|number| clients.visitor(number))),
+            join_all((0..RETURNING_CLIENTS).map(|number| clients.returning_client(number))),
+            join_all((0..NEW_CLIENTS).map(|number| clients.new_client(number))),
             join_all((0..WEBSOCKETS).map(|number| clients.chat(number))),
         );
-        clients.tally.into_inner()
+        clients.totals.into_inner()
     }
 
     /// Keeps one key in use, which only a kill may move.
-    async fn regular(&self, number: usize) {
-        let (user, mut pace) = (format!("regular-{number}"), pace());
+    async fn returning_client(&self, number: usize) {
+        let (user, mut pace) = (format!("returning-{number}"), pace());
         let mut home: Option<(String, Instant)> = None;
         while Instant::now() < self.end {
             let mut connection = self.connect(number).await;
@@ -65,8 +65,10 @@ impl<'a> Clients<'a> {
                 let sent = Instant::now();
                 let Some(now) = self.ask(&mut connection, number, &user).await else { break };
                 match home.replace((now.clone(), sent)) {
-                    Some((old, since)) if old != now && self.site.was_down_since(&old, since) => {
-                        self.tally.borrow_mut().keys_moved_by_kills += 1;
+                    Some((old, since))
+                        if old != now && self.deployment.was_down_since(&old, since) =>
+                    {
+                        self.totals.borrow_mut().keys_moved_by_kills += 1;
                     }
                     Some((old, _)) if old != now => self.fault(&user, format!("{old} to {now}")),
                     _ => {}
@@ -76,11 +78,11 @@ impl<'a> Clients<'a> {
     }
 
     /// Brings a new connection and a new key each time.
-    async fn visitor(&self, number: usize) {
+    async fn new_client(&self, number: usize) {
         let mut pace = pace();
         for visit in (0..).take_while(|_| Instant::now() < self.end) {
             pace.tick().await;
-            let user = format!("visitor-{number}-{visit}");
+            let user = format!("new-{number}-{visit}");
             self.ask(&mut self.connect(visit).await, visit, &user).await;
         }
     }
@@ -108,9 +110,9 @@ impl<'a> Clients<'a> {
                     (Message::text(fastrand::u64(..).to_string()), Instant::now());
                 let _ = socket.send(message.clone()).await;
                 match soon("an echo", socket.next()).await {
-                    Some(Ok(echo)) if echo == message => self.tally.borrow_mut().messages += 1,
-                    _ if self.site.was_down_since(upstream, alive) => {
-                        self.tally.borrow_mut().sockets_killed += 1;
+                    Some(Ok(echo)) if echo == message => self.totals.borrow_mut().messages += 1,
+                    _ if self.deployment.was_down_since(upstream, alive) => {
+                        self.totals.borrow_mut().sockets_killed += 1;
                         break;
                     }
                     other => {
@@ -129,14 +131,16 @@ impl<'a> Clients<'a> {
         match tls {
             true => Connection::over(self.connect_tls(http2).await, http2).await,
             false => {
-                Connection::over(Connection::socket(self.site.ringway.address()).await, http2).await
+                Connection::over(Connection::socket(self.deployment.ringway.address()).await, http2)
+                    .await
             }
         }
     }
 
     async fn connect_tls(&self, http2: bool) -> TlsStream<TcpStream> {
-        let socket = Connection::socket(self.site.ringway.listeners()[1]).await;
-        let handshake = self.site.tls[usize::from(http2)].connect(HOST.try_into().unwrap(), socket);
+        let socket = Connection::socket(self.deployment.ringway.listeners()[1]).await;
+        let handshake =
+            self.deployment.tls[usize::from(http2)].connect(HOST.try_into().unwrap(), socket);
         soon("a handshake", handshake).await.unwrap()
     }
 
@@ -145,12 +149,12 @@ impl<'a> Clients<'a> {
         let path = if kind & 4 != 0 { HTTP2_PATH } else { "/" };
         let (method, size) =
             if fastrand::bool() { ("POST", fastrand::usize(..MAX_BODY)) } else { ("GET", 0) };
-        self.tally.borrow_mut().requests += 1;
-        let (id, sent) = (self.tally.borrow().requests.to_string(), Instant::now());
+        self.totals.borrow_mut().requests += 1;
+        let (id, sent) = (self.totals.borrow().requests.to_string(), Instant::now());
         let headers = [("x-user", user), ("x-id", &id)];
         match connection.try_send(method, path, &headers, vec![0; size]).await {
             Ok(reply) if reply.status == 200 => {
-                self.tally
+                self.totals
                     .borrow_mut()
                     .posts
                     .extend((method == "POST" && path == "/").then_some(id));
@@ -164,15 +168,15 @@ impl<'a> Clients<'a> {
     }
 
     fn lose_request(&self, user: &str, sent: Instant, outcome: String) {
-        match self.site.has_killed_since(sent) {
-            true => self.tally.borrow_mut().requests_killed += 1,
+        match self.deployment.has_killed_since(sent) {
+            true => self.totals.borrow_mut().requests_killed += 1,
             false => self.fault(user, outcome),
         }
     }
 
     fn fault(&self, user: &str, what: String) {
-        eprintln!("{user}: {what}; last kill: {}", self.site.last_kill());
-        self.tally.borrow_mut().faults += 1;
+        eprintln!("{user}: {what}; last kill: {}", self.deployment.last_kill());
+        self.totals.borrow_mut().faults += 1;
     }
 }
 

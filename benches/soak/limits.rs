@@ -1,4 +1,4 @@
-//! The limits that no setting moves, each from just within and just past, under a cap on memory.
+//! Tries each fixed limit from just below and just above, under a cap on memory.
 
 use std::fs;
 use std::path::Path;
@@ -20,11 +20,11 @@ use tokio::time::{sleep, timeout};
 use crate::{MEMORY_CAP_MIB, under_memory_cap};
 
 /// Long enough to say that something does not happen.
-const A_WHILE: Duration = Duration::from_secs(3);
-/// The cap counts what is mapped, and buffers that grow map over twice what they hold.
+const QUIET_PERIOD: Duration = Duration::from_secs(3);
+/// The cap is on address space, and a growing buffer maps more than twice what it holds.
 const CAP_WITH_BUFFERS_MIB: usize = 1024;
 
-struct Trial<'a> {
+struct LimitTests<'a> {
     report: &'a mut Report,
     binary: &'a Path,
     cap_mib: usize,
@@ -36,7 +36,7 @@ pub async fn run(report: &mut Report, binary: &Path) {
     let title =
         format!("Limits, with at most {MEMORY_CAP_MIB} MiB, or {CAP_WITH_BUFFERS_MIB} for buffers");
     report.table(&title, &["Limit", "At it", "Past it"]);
-    let mut trial = Trial { report, binary, cap_mib: MEMORY_CAP_MIB };
+    let mut trial = LimitTests { report, binary, cap_mib: MEMORY_CAP_MIB };
     trial.requests().await;
     trial.refusals().await;
     trial.responses().await;
@@ -47,7 +47,7 @@ pub async fn run(report: &mut Report, binary: &Path) {
     trial.request_buffers().await;
 }
 
-impl Trial<'_> {
+impl LimitTests<'_> {
     async fn start(&self, listener: &str, pool: &str, backend: &Backend) -> Ringway {
         let pool = format!("{pool}\nconnect_timeout = '20s'\n{}", Backend::upstreams([backend]));
         let text = config(listener, &pool)
@@ -146,7 +146,7 @@ impl Trial<'_> {
                 soon("a response", socket.read_to_string(&mut reply)).await.unwrap();
                 assert!(reply.contains(" 200 "), "{reply}");
             }
-            let full = ringway.metrics().await.sum("ringway_request_buffer_full_total", &[]);
+            let full = ringway.metric("request_buffer_full_total", &[]).await;
             outcomes.push(if full > 0.0 { "streamed" } else { "buffered" }.to_owned());
         }
         self.judge(
@@ -213,7 +213,7 @@ impl Trial<'_> {
             for _ in 1..count {
                 others.push(Connection::socket(ringway.admin()).await);
             }
-            let answer = timeout(A_WHILE, get(ringway.admin(), "/healthz", &[])).await;
+            let answer = timeout(QUIET_PERIOD, get(ringway.admin(), "/healthz", &[])).await;
             drop(others);
             eventually("the admin listener", async || ringway.status().await.is_object()).await;
             answer.map_or("waits".to_owned(), |reply| reply.status.to_string())
@@ -261,7 +261,7 @@ impl Trial<'_> {
     }
 }
 
-/// Of each response to `request`, after which the connection has to close.
+/// The status of each response to `request`. The connection has to close after them.
 async fn statuses(ringway: &Ringway, request: String) -> String {
     let (mut socket, mut reply) =
         (TcpStream::connect(ringway.address()).await.unwrap(), String::new());

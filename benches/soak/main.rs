@@ -2,8 +2,8 @@
 //! It prints Markdown, and fails if anything leaks or is lost.
 
 mod clients;
+mod deployment;
 mod limits;
-mod site;
 mod soak;
 
 use std::path::{Path, PathBuf};
@@ -20,7 +20,7 @@ const MEMORY_CAP_MIB: usize = 256;
 
 #[derive(Parser)]
 struct Args {
-    /// The Ringway to try
+    /// The Ringway binary to test
     #[arg(long, default_value = testkit::binary())]
     binary: PathBuf,
     /// How long the traffic lasts; 0 only tries the limits

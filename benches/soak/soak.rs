@@ -9,12 +9,12 @@ use testkit::report::Report;
 use tokio::time::sleep;
 
 use crate::clients::Clients;
-use crate::site::{HOLD_FOR, Site};
+use crate::deployment::{Deployment, HOLD_FOR};
 
 const RELOAD_EVERY: Duration = Duration::from_secs(3);
 const BETWEEN_OUTAGES: Duration = Duration::from_secs(20);
 const SAMPLE_EVERY: Duration = Duration::from_secs(5);
-/// The allocator's own ups and downs.
+/// How much memory varies without a leak.
 const MEMORY_MARGIN_MIB: f64 = 2.0;
 const ZERO_AT_REST: [&str; 5] = [
     "ringway_listener_connections",
@@ -25,50 +25,51 @@ const ZERO_AT_REST: [&str; 5] = [
 ];
 
 pub async fn run(report: &mut Report, binary: &Path, length: Duration) {
-    let (site, mut upstreams) = Site::start(binary).await;
-    let before = descriptors_at_rest(&site.ringway).await;
+    let (deployment, mut upstreams) = Deployment::start(binary).await;
+    let before = descriptors_at_rest(&deployment.ringway).await;
     let end = Instant::now() + length;
     let (mut reloads, mut kills, mut memory) = (0, 0, Vec::new());
-    let (tally, ..) = tokio::join!(
-        Clients::run(&site, end),
+    let (totals, ..) = tokio::join!(
+        Clients::run(&deployment, end),
         repeat(RELOAD_EVERY, end, async || {
             reloads += 1;
-            site.reload(reloads).await;
+            deployment.reload(reloads).await;
         }),
         repeat(BETWEEN_OUTAGES, end, async || {
             kills += 1;
-            site.crash(&mut upstreams, kills % 3).await;
+            deployment.crash(&mut upstreams, kills % 3).await;
         }),
         repeat(SAMPLE_EVERY, end, async || {
-            let bytes = site.ringway.metrics().await.sum("process_resident_memory_bytes", &[]);
+            let bytes =
+                deployment.ringway.metrics().await.sum("process_resident_memory_bytes", &[]);
             memory.push(bytes / f64::from(1 << 20));
         }),
     );
     sleep(HOLD_FOR + SAMPLE_EVERY).await;
-    let after = descriptors_at_rest(&site.ringway).await;
+    let after = descriptors_at_rest(&deployment.ringway).await;
     let quarters: Vec<f64> = memory.chunks_mut(memory_quarter(length)).map(median).collect();
     let posts: Vec<String> = upstreams.processes.iter().flat_map(|it| it.posts()).collect();
     let distinct: HashSet<&String> = posts.iter().collect();
 
     let title = format!("{} minutes, {reloads} reloads, {kills} kills", length.as_secs() / 60);
     report.table(&title, &["What", "Count"]);
-    report.row(&[&"Requests", &tally.requests]);
-    report.row(&[&"WebSocket messages", &tally.messages]);
-    report.row(&[&"Requests in flight at a kill, and lost", &tally.requests_killed]);
-    report.row(&[&"WebSockets closed with their upstream", &tally.sockets_killed]);
-    report.row(&[&"Held keys moved off a dead upstream", &tally.keys_moved_by_kills]);
-    report.row(&[&"Other requests lost, WebSockets closed or held keys moved", &tally.faults]);
+    report.row(&[&"Requests", &totals.requests]);
+    report.row(&[&"WebSocket messages", &totals.messages]);
+    report.row(&[&"Requests in flight at a kill, and lost", &totals.requests_killed]);
+    report.row(&[&"WebSockets closed with their upstream", &totals.sockets_killed]);
+    report.row(&[&"Held keys moved off a dead upstream", &totals.keys_moved_by_kills]);
+    report.row(&[&"Other requests lost, WebSockets closed or held keys moved", &totals.faults]);
     report.row(&[&"Median resident MiB in each quarter", &format!("{quarters:.1?}")]);
     report.row(&[&"File descriptors at rest", &format!("{before} before, {after} after")]);
 
-    report.require(tally.faults == 0, "nothing is lost but what a kill must cost");
+    report.require(totals.faults == 0, "nothing is lost but what a kill must cost");
     report.require(distinct.len() == posts.len(), "no POST arrives twice");
-    report.require(tally.posts.iter().all(|id| distinct.contains(id)), "answered POSTs arrived");
+    report.require(totals.posts.iter().all(|id| distinct.contains(id)), "answered POSTs arrived");
     let is_level =
         matches!(quarters[..], [_, early, .., last] if last <= early + MEMORY_MARGIN_MIB);
     report.require(is_level, "memory levels off");
     report.require(after <= before, "file descriptors return");
-    let metrics = site.ringway.metrics().await;
+    let metrics = deployment.ringway.metrics().await;
     for name in ZERO_AT_REST {
         let values = metrics.values(name, &[]);
         let is_zero = !values.is_empty() && values.iter().all(|&value| value == 0.0);

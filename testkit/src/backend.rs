@@ -20,6 +20,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 use tokio::task::{JoinHandle, JoinSet};
 
+use crate::{upstream_entry, upstreams};
+
 pub type Body = UnsyncBoxBody<Bytes, Box<dyn std::error::Error + Send + Sync>>;
 
 pub fn full(data: impl Into<Bytes>) -> Body {
@@ -192,13 +194,11 @@ impl Backend {
 
     /// Its entry in `upstreams`, with `more` such as `weight = 2`.
     pub fn entry(&self, more: &str) -> String {
-        let comma = if more.is_empty() { "" } else { ", " };
-        format!("{{ name = \"{}\", address = \"{}\"{comma}{more} }}", self.name, self.address)
+        upstream_entry(&self.name, self.address, more)
     }
 
     /// The `upstreams = […]` line for `backends`.
     pub fn upstreams<'a>(backends: impl IntoIterator<Item = &'a Self>) -> String {
-        let entries: Vec<String> = backends.into_iter().map(|backend| backend.entry("")).collect();
-        format!("upstreams = [{}]", entries.join(", "))
+        upstreams(backends.into_iter().map(|backend| backend.entry("")))
     }
 }

@@ -13,13 +13,12 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use tempfile::NamedTempFile;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::process::{Child, Command};
 
-use crate::websocket;
-use crate::{Body, Port, eventually, full};
+use crate::{Body, Port, full, send_signal, wait_until_listening, websocket};
 
 /// Answers with a new id in `x-session`.
 pub const LOGIN: &str = "/login";
@@ -68,22 +67,12 @@ impl BackendProcess {
     }
 
     pub fn signal(&self, which: Signal) {
-        signal(self.child.as_ref().expect("a running backend"), which);
+        send_signal(self.child.as_ref().expect("a running backend"), which);
     }
 
     pub fn posts(&self) -> Vec<String> {
         fs::read_to_string(&self.journal).unwrap().lines().map(str::to_owned).collect()
     }
-}
-
-pub fn signal(child: &Child, which: Signal) {
-    if let Some(pid) = child.id().and_then(|id| Pid::from_raw(id as i32)) {
-        kill_process(pid, which).unwrap();
-    }
-}
-
-pub async fn wait_until_listening(address: SocketAddr) {
-    eventually("a port to open", async || TcpStream::connect(address).await.is_ok()).await;
 }
 
 impl Role {

@@ -30,7 +30,7 @@ pub enum Entry {
 }
 
 impl Entry {
-    /// With the shortest TTL.
+    /// Records with a TTL of one second.
     pub fn of(data: impl IntoIterator<Item = RData>) -> Self {
         Self::Records { ttl: 1, data: data.into_iter().collect() }
     }
@@ -40,13 +40,13 @@ impl Entry {
     }
 }
 
-/// How a server differs from a plain one.
+/// The ways in which real nameservers misbehave.
 #[derive(Clone, Copy, Default)]
-pub struct Habits {
+pub struct Quirks {
     /// Sends this many shuffled records over UDP, without the truncation bit.
     pub udp_limit: Option<usize>,
     pub tcp: Tcp,
-    /// Of each UDP reply.
+    /// How long each UDP reply is delayed.
     pub delay: Duration,
     /// Sends the addresses of SRV targets along, and refuses to be asked for them.
     pub only_additional: bool,
@@ -63,7 +63,7 @@ pub enum Tcp {
 
 #[derive(Default)]
 struct Zone {
-    habits: Habits,
+    quirks: Quirks,
     entries: HashMap<String, Entry>,
     /// AAAA and TCP queries are left out, so that a look-up counts once.
     lookups: HashMap<String, usize>,
@@ -93,8 +93,8 @@ impl Nameserver {
         self.zone.lock().unwrap().entries.insert(name.to_owned(), entry);
     }
 
-    pub fn behave(&self, habits: Habits) {
-        self.zone.lock().unwrap().habits = habits;
+    pub fn set_quirks(&self, quirks: Quirks) {
+        self.zone.lock().unwrap().quirks = quirks;
     }
 
     pub fn lookups(&self, name: &str) -> usize {
@@ -138,7 +138,7 @@ async fn serve_udp(socket: UdpSocket, zone: Arc<Mutex<Zone>>) {
         if bytes.len() > query.max_payload().into() {
             bytes = response.truncate().to_vec().unwrap();
         }
-        let delay = zone.lock().unwrap().habits.delay;
+        let delay = zone.lock().unwrap().quirks.delay;
         if !delay.is_zero() {
             tokio::time::sleep(delay).await;
         }
@@ -150,7 +150,7 @@ async fn serve_tcp(mut socket: TcpStream, zone: Arc<Mutex<Zone>>) -> std::io::Re
     loop {
         let mut query = vec![0; socket.read_u16().await?.into()];
         socket.read_exact(&mut query).await?;
-        match zone.lock().unwrap().habits.tcp {
+        match zone.lock().unwrap().quirks.tcp {
             Tcp::Answers => {}
             Tcp::Closes => return Ok(()),
             Tcp::Hangs => continue,
@@ -172,8 +172,8 @@ impl Zone {
 
         let mut response = Message::response(query.metadata.id, OpCode::Query);
         response.add_query(question.clone());
-        if (self.habits.only_additional && kind != RecordType::SRV)
-            || (self.habits.fails_on_aaaa && kind == RecordType::AAAA)
+        if (self.quirks.only_additional && kind != RecordType::SRV)
+            || (self.quirks.fails_on_aaaa && kind == RecordType::AAAA)
         {
             response.metadata.response_code = ResponseCode::Refused;
             return Some(response);
@@ -185,11 +185,11 @@ impl Zone {
                 data.retain(|data| [kind, RecordType::CNAME].contains(&data.record_type()));
                 let turn = lookups.checked_rem(data.len()).unwrap_or(0);
                 data.rotate_left(turn);
-                if let Some(limit) = self.habits.udp_limit.filter(|_| over_udp) {
+                if let Some(limit) = self.quirks.udp_limit.filter(|_| over_udp) {
                     fastrand::Rng::with_seed(*lookups as u64).shuffle(&mut data);
                     data.truncate(limit);
                 }
-                if self.habits.only_additional {
+                if self.quirks.only_additional {
                     response.add_additionals(data.iter().flat_map(|srv| self.addresses_of(srv)));
                 }
                 let record = |data| Record::from_rdata(owner.clone(), ttl, data);

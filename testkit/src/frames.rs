@@ -10,7 +10,7 @@ use crate::wire::Duplex;
 use crate::*;
 
 pub const HTTP2: &str = "protocol = \"http2\"";
-/// Only Ringway's own budget for small frames is under test.
+/// Lifts h2's budget for small frames in these peers, so that only Ringway's is under test.
 const ANY_FRAMES: usize = 1 << 30;
 
 /// Each stream gets `window` bytes, and the connection's window is never the limit.

@@ -49,7 +49,7 @@ pub fn site(settings: &str, entries: &[String]) -> String {
     config("", &pool)
 }
 
-/// The same with plain entries.
+/// As [`site`], for `backends` with no settings of their own.
 pub fn site_of(settings: &str, backends: &[Backend]) -> String {
     site(settings, &backends.iter().map(|backend| backend.entry("")).collect::<Vec<_>>())
 }
@@ -103,7 +103,7 @@ pub async fn locate(ringway: &Ringway, key: &str) -> Value {
     get(ringway.admin(), &format!("/api/locate?key={key}"), &[]).await.json()
 }
 
-/// Where the key is held. Asking is not a use of it.
+/// The upstream where the key is held. This does not count as a use of the key.
 pub async fn holder(ringway: &Ringway, key: &str) -> Option<String> {
     let place = locate(ringway, key).await;
     place["held"].as_bool().unwrap().then(|| place["upstream"].as_str().unwrap().to_owned())
@@ -116,7 +116,7 @@ pub async fn count(ringway: &Ringway, name: &str) -> f64 {
     values[0]
 }
 
-/// For each upstream, in name order.
+/// The number of held keys on each upstream, in name order.
 pub async fn held_keys(ringway: &Ringway) -> Vec<f64> {
     ringway.metrics().await.values("ringway_upstream_held_keys", &[("pool", "web")])
 }

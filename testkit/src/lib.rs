@@ -2,6 +2,7 @@
 //! loopback port of its own. The root has what nearly every test needs.
 
 pub mod backend_process;
+pub mod calls;
 pub mod dns;
 pub mod frames;
 pub mod hold;
@@ -16,16 +17,20 @@ pub mod wire;
 
 mod backend;
 mod client;
+mod config;
 mod metrics;
+mod process;
 mod ringway;
 
 use std::time::Duration;
 
 pub use backend::{Backend, Body, Port, Seen, full};
 pub use client::{Connection, Reply, get, raw};
+pub use config::*;
 pub use dns::empty_nameserver;
 pub use metrics::Metrics;
-pub use ringway::{Ringway, binary, config, run};
+pub use process::*;
+pub use ringway::Ringway;
 
 /// How long a test waits for what should come at once. Only a failing test waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(30);

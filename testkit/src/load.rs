@@ -30,7 +30,7 @@ struct Counts {
 }
 
 #[derive(Debug)]
-pub struct Tally {
+pub struct Totals {
     pub answered: u64,
     /// Refused, or sent and not answered with 200.
     pub lost: u64,
@@ -53,12 +53,12 @@ impl Load {
         eventually("more answers", async || self.counts.answered.load(SeqCst) >= goal).await;
     }
 
-    pub async fn finish(self) -> Tally {
+    pub async fn finish(self) -> Totals {
         self.counts.stopping.store(true, SeqCst);
         self.clients.join_all().await;
         let Counts { answered, lost, closed, .. } = &*self.counts;
         let [answered, lost, closed] = [answered, lost, closed].map(|count| count.load(SeqCst));
-        Tally { answered, lost, closed }
+        Totals { answered, lost, closed }
     }
 }
 

@@ -1,4 +1,4 @@
-//! A scrape.
+//! A scrape of `/metrics`.
 
 pub struct Metrics(pub String);
 

@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 
 use crate::{Port, full};
 
-/// Each answers with its own IP address.
+/// Each pod answers with its own IP address.
 pub struct Pods {
     pub port: u16,
     _reserved: Port,
@@ -24,7 +24,7 @@ pub fn ip(pod: u8) -> Ipv4Addr {
 }
 
 impl Pods {
-    /// Pods 1 to `count`.
+    /// Starts the pods 1 to `count`.
     pub async fn start(count: u8) -> Self {
         let (reserved, mut serving) = (Port::reserve(), JoinSet::new());
         let port = reserved.address.port();

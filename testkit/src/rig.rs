@@ -28,7 +28,7 @@ pub const H1: Side = Side { http2: false, tls: false };
 pub const H2: Side = Side { http2: true, tls: false };
 pub const H1_TLS: Side = Side { http2: false, tls: true };
 pub const H2_TLS: Side = Side { http2: true, tls: true };
-/// The client's side, then the upstream's.
+/// Every combination of versions: the client's side, then the upstream's.
 pub const PAIRS: [(Side, Side); 4] = [(H1, H1), (H1, H2), (H2, H1), (H2, H2)];
 
 /// A request that has reached the upstream.
@@ -36,7 +36,7 @@ pub struct Call {
     pub head: Parts,
     pub body: Incoming,
     pub responder: Responder,
-    /// Tells the upstream's connections apart.
+    /// Ringway's port on this connection, which tells the upstream's connections apart.
     pub port: u16,
 }
 
@@ -252,7 +252,7 @@ pub async fn settle(ringway: &Ringway) {
 }
 
 pub fn with_access_log(config: &str, destination: &str) -> String {
-    config.replace("[server]", &format!("[server]\naccess_log = \"{destination}\""))
+    with_server(config, &format!("access_log = \"{destination}\""))
 }
 
 /// Waits for `count` lines in `access.log`.

@@ -2,55 +2,16 @@
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::process::{ExitStatus, Output, Stdio};
-use std::sync::{Arc, LazyLock, Mutex};
+use std::process::{ExitStatus, Stdio};
+use std::sync::{Arc, Mutex};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
-use crate::{Connection, Metrics, Reply, eventually, get, soon};
-
-/// Cargo names the binary in the environment. A test program that is run by hand finds it one
-/// directory above its own.
-pub fn binary() -> &'static str {
-    static PATH: LazyLock<String> = LazyLock::new(|| {
-        std::env::var("CARGO_BIN_EXE_ringway").unwrap_or_else(|_| {
-            let program = std::env::current_exe().unwrap();
-            program.parent().unwrap().with_file_name("ringway").to_str().unwrap().to_owned()
-        })
-    });
-    &PATH
-}
-
-/// Runs a command to its end in `directory`.
-pub async fn run(directory: &Path, args: &[&str], input: &[u8]) -> Output {
-    let mut command = Command::new(binary());
-    command.args(args).current_dir(directory).kill_on_drop(true);
-    let mut child = command
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped())
-        .spawn()
-        .unwrap();
-    let mut stdin = child.stdin.take().unwrap();
-    let feed = async move { stdin.write_all(input).await };
-    soon("the command to end", async { tokio::join!(feed, child.wait_with_output()) })
-        .await
-        .1
-        .unwrap()
-}
-
-/// Two workers, an admin listener, one listener with the settings `listener`, and the pool `web`
-/// with the settings `pool`. More tables may follow in `pool`.
-pub fn config(listener: &str, pool: &str) -> String {
-    format!(
-        "[server]\nworkers = 2\n[admin]\naddress = \"127.0.0.1:0\"\n\
-         [[listener]]\naddress = \"127.0.0.1:0\"\n{listener}\n[pool.web]\n{pool}\n"
-    )
-}
+use crate::{Connection, Metrics, Reply, binary, eventually, get, send_signal, soon};
 
 /// A running `ringway run`, which is killed when this is dropped.
 pub struct Ringway {
@@ -146,6 +107,11 @@ impl Ringway {
         Metrics(get(self.admin(), "/metrics", &[]).await.text().to_owned())
     }
 
+    /// The sum of the series of `ringway_NAME` that have all of `labels`.
+    pub async fn metric(&self, name: &str, labels: &[(&str, &str)]) -> f64 {
+        self.metrics().await.sum(&format!("ringway_{name}"), labels)
+    }
+
     pub async fn status(&self) -> Value {
         get(self.admin(), "/api/status", &[]).await.json()
     }
@@ -181,8 +147,7 @@ impl Ringway {
     }
 
     pub fn signal(&self, signal: Signal) {
-        let pid = self.child.id().expect("a running process");
-        kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
+        send_signal(&self.child, signal);
     }
 
     pub async fn exit(&mut self) -> ExitStatus {

@@ -33,7 +33,7 @@ pub fn accept(request: Request<Incoming>) -> Response<Body> {
 pub struct WebSocket(WebSocketStream<TcpStream>);
 
 impl WebSocket {
-    /// Also gives the fields of the 101 response.
+    /// Returns the socket and the headers of the 101 response.
     pub async fn open(address: SocketAddr, user: &str) -> (Self, HeaderMap) {
         let mut request = format!("ws://{address}{PATH}").into_client_request().unwrap();
         request.headers_mut().insert("x-user", user.parse().unwrap());

@@ -103,7 +103,7 @@ pub async fn any_frame(socket: &mut impl Duplex) -> Option<RawFrame> {
     Some(RawFrame { kind: head[3], flags: head[4], stream, payload: payload.into() })
 }
 
-/// The next of this kind.
+/// Skips frames until one of this kind arrives.
 pub async fn next_frame(socket: &mut impl Duplex, kind: u8) -> Option<RawFrame> {
     loop {
         let frame = soon("a frame", any_frame(socket)).await?;

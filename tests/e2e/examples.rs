@@ -12,13 +12,12 @@ use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use pingora_ketama::{Bucket, Continuum};
+use testkit::calls::Calls;
 use testkit::{Backend, Connection, Reply, Ringway, eventually, full, get};
 use tokio::io::AsyncWriteExt;
 use tokio::task::JoinSet;
 
-use crate::balancing::kit::Calls;
-
-const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/conf/examples");
+const EXAMPLES: &str = "conf/examples";
 const NAMES: [&str; 3] = ["a", "b", "c"];
 
 /// The example's text with this test's addresses.
@@ -119,7 +118,7 @@ async fn the_cache_tier_starts_a_new_cache_slowly() {
     let grown = format!("upstreams = [{},", new.entry("weight = 4"));
     ringway.reload(&config.replace("upstreams = [", &grown)).await;
     ringway.wait_for_metric("ringway_upstream_slow_start", &[("upstream", "new")], 1.0).await;
-    let share = ringway.metrics().await.sum("ringway_upstream_key_share", &[("upstream", "new")]);
+    let share = ringway.metric("upstream_key_share", &[("upstream", "new")]).await;
     assert!(share < 0.4, "{share}");
 }
 

@@ -4,7 +4,7 @@ use std::fs;
 use std::net::SocketAddr;
 use std::process::Stdio;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use tempfile::TempDir;
 use testkit::*;
 use tokio::net::{TcpStream, UdpSocket};
@@ -32,13 +32,13 @@ impl Dnsmasq {
         command.arg(format!("--addn-hosts={}/hosts", directory.path().display()));
         let child = command.stderr(Stdio::null()).kill_on_drop(true).spawn();
         let child = child.unwrap_or_else(|error| panic!("{error}; install dnsmasq-base"));
-        eventually("dnsmasq", async || TcpStream::connect(port.address).await.is_ok()).await;
+        wait_until_listening(port.address).await;
         Self { port, directory, child }
     }
 
     fn serve(&self, hosts: &str) {
         fs::write(self.directory.path().join("hosts"), hosts).unwrap();
-        kill_process(Pid::from_raw(self.child.id().unwrap() as i32).unwrap(), Signal::HUP).unwrap();
+        send_signal(&self.child, Signal::HUP);
     }
 }
 

@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 
 use tempfile::TempDir;
 use testkit::*;
-use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
 
 const KEYS: usize = 10_000;
@@ -112,7 +111,7 @@ pub async fn start_nginx(
     };
     let process = spawn("nginx").or_else(|_| spawn("/usr/sbin/nginx"));
     let process = process.expect("this test needs nginx: install the Debian package nginx");
-    eventually("nginx", async || TcpStream::connect(address).await.is_ok()).await;
+    wait_until_listening(address).await;
     // It answers only once all of its sockets listen.
     get(address, path, &[]).await;
     process

@@ -11,7 +11,7 @@ use crate::nginx::start_nginx;
 
 const NGINX: &str = include_str!("../data/site/nginx.conf");
 const RINGWAY: &str = include_str!("../data/site/ringway.toml");
-/// As the files have them.
+/// The addresses as they are written in both configuration files.
 const LISTENERS: [&str; 2] = ["127.0.0.1:8080", "127.0.0.1:8081"];
 const UPSTREAMS: [&str; 5] =
     ["127.0.0.1:9001", "127.0.0.1:9002", "127.0.0.1:9003", "127.0.0.1:9004", "127.0.0.1:9005"];

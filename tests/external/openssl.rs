@@ -5,7 +5,6 @@ use std::process::Stdio;
 
 use tempfile::TempDir;
 use testkit::*;
-use tokio::net::TcpStream;
 use tokio::process::Command;
 
 const REQ: &str = "openssl req -x509 -newkey rsa:2048 -nodes -keyout a.key -out a.pem -subj /CN=a";
@@ -59,7 +58,7 @@ async fn an_upstream_and_ringway_can_trust_each_others_req_x509_certificates() {
         );
         let mut server = command(directory.path(), &line);
         let _server = server.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-        eventually("s_server", async || TcpStream::connect(port.address).await.is_ok()).await;
+        wait_until_listening(port.address).await;
         let pool = format!(
             "upstreams = [\"{}\"]\ntls = {{ ca = \"a.pem\", cert = \"own.pem\", key = \"own.key\" }}",
             port.address

@@ -2,10 +2,9 @@
 
 use std::process::Stdio;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use tempfile::TempDir;
-use testkit::{Port, eventually};
-use tokio::net::TcpStream;
+use testkit::{Port, eventually, send_signal, wait_until_listening};
 use tokio::process::{Child, Command};
 
 const MISSING: &str = "install the Debian package redis-server";
@@ -17,7 +16,7 @@ pub struct Redis {
 }
 
 impl Redis {
-    /// One that has its port, and does not run yet.
+    /// Reserves a port without starting the server.
     pub fn stopped() -> Self {
         Self { port: Port::reserve(), directory: TempDir::new().unwrap(), child: None }
     }
@@ -34,7 +33,7 @@ impl Redis {
         command.args(["--bind", "127.0.0.1", "--save", "", "--port", &address.port().to_string()]);
         command.args(options).current_dir(&self.directory).stdout(Stdio::null());
         self.child = Some(command.kill_on_drop(true).spawn().expect(MISSING));
-        eventually("the store's port", async || TcpStream::connect(address).await.is_ok()).await;
+        wait_until_listening(address).await;
     }
 
     pub async fn kill(&mut self) {
@@ -42,8 +41,7 @@ impl Redis {
     }
 
     pub fn signal(&self, signal: Signal) {
-        let pid = self.child.as_ref().and_then(Child::id).expect("a running store");
-        kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
+        send_signal(self.child.as_ref().expect("a running store"), signal);
     }
 
     /// The setting that uses it.

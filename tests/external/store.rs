@@ -15,7 +15,7 @@ const LOBBY: &str = "ringway:held:web:4b5dc076e7b9c122b3c89121a9710fc7";
 const SECRET: &str = "s3cr/t@pass";
 
 /// A configuration whose ring gives every key to `owner`, and which can reach the other too.
-fn favouring(owner: &str, backends: &[Backend], store: &str, settings: &str) -> String {
+fn preferring(owner: &str, backends: &[Backend], store: &str, settings: &str) -> String {
     let entry = |it: &Backend| it.entry(if it.name == owner { "" } else { "weight = 0" });
     let text = site(settings, &backends.iter().map(entry).collect::<Vec<_>>());
     text.replace("[server]", &format!("[server]\n{store}"))
@@ -27,20 +27,20 @@ async fn wait_for_store(ringway: &Ringway, is_up: bool) {
 }
 
 async fn replica(owner: &str, backends: &[Backend], redis: &Redis, settings: &str) -> Ringway {
-    let ringway = Ringway::start(&favouring(owner, backends, &redis.setting(), settings)).await;
+    let ringway = Ringway::start(&preferring(owner, backends, &redis.setting(), settings)).await;
     wait_for_store(&ringway, true).await;
     ringway
 }
 
 /// Two replicas whose rings differ on every key, so that only the store can make them agree.
-async fn rivals(backends: &[Backend], redis: &Redis, settings: &str) -> [Ringway; 2] {
+async fn disagreeing_replicas(backends: &[Backend], redis: &Redis, settings: &str) -> [Ringway; 2] {
     [replica("a", backends, redis, settings).await, replica("b", backends, redis, settings).await]
 }
 
 #[tokio::test]
 async fn replicas_agree_on_used_and_learned_keys() {
     let (backends, redis) = (servers(), Redis::running().await);
-    let [one, other] = rivals(&backends, &redis, LEARN).await;
+    let [one, other] = disagreeing_replicas(&backends, &redis, LEARN).await;
     for number in 0..20 {
         let (room, session) = (format!("room-{number}"), format!("session-{number}"));
         assert_eq!([visit(&one, &room).await, visit(&other, &room).await], ["a", "a"]);
@@ -53,8 +53,8 @@ async fn replicas_agree_on_used_and_learned_keys() {
 #[tokio::test]
 async fn the_first_claim_wins() {
     let (backends, redis) = (servers(), Redis::running().await);
-    let [one, other] = rivals(&backends, &redis, HOLD).await;
-    // No replica is told of this one.
+    let [one, other] = disagreeing_replicas(&backends, &redis, HOLD).await;
+    // This entry is written directly, so no replica is notified of it.
     redis.ask(&format!("SET {LOBBY} 1:b EX 600")).await;
     assert_eq!(visit(&one, "lobby").await, "b");
     for key in keys_of("a").take(50) {
@@ -66,10 +66,10 @@ async fn the_first_claim_wins() {
 #[tokio::test]
 async fn a_held_key_costs_no_round_trip_on_any_replica() {
     let (backends, redis) = (servers(), Redis::running().await);
-    let [one, other] = rivals(&backends, &redis, HOLD).await;
+    let [one, other] = disagreeing_replicas(&backends, &redis, HOLD).await;
     visit(&one, "lobby").await;
     eventually("the news", async || holder(&other, "lobby").await.is_some()).await;
-    // Each question about a key reads its time to live once. Catching up may still ask a few.
+    // Each look-up in the store runs PTTL once. A replica that is catching up may run a few more.
     let before = redis.calls("pttl").await;
     assert!(before > 0);
     for _ in 0..100 {
@@ -81,13 +81,14 @@ async fn a_held_key_costs_no_round_trip_on_any_replica() {
 #[tokio::test]
 async fn entries_are_renewed_in_batches_while_in_use_and_then_expire() {
     let (backends, redis) = (servers(), Redis::running().await);
-    let [one, other] = rivals(&backends, &redis, &format!("{HOLD}\nhold_for = \"1s\"")).await;
+    let [one, other] =
+        disagreeing_replicas(&backends, &redis, &format!("{HOLD}\nhold_for = \"1s\"")).await;
     let mut sockets = Vec::new();
     for key in keys_of("a").take(100) {
         sockets.push(join(&one, &key, "a").await);
     }
     let (commands, asked) = (redis.calls("eval").await, redis.calls("pttl").await);
-    // Four renewals outlast an entry's first life.
+    // After four renewals of each key, its original time to live has passed.
     eventually("renewals", async || redis.calls("pttl").await >= asked + 400).await;
     assert!(redis.calls("eval").await - commands < 100);
     assert_eq!(held_keys(&other).await, [100.0, 0.0]);
@@ -112,7 +113,7 @@ async fn an_entry_has_the_documented_form() {
 
     let url = format!("redis://{}/3", redis.port.address);
     let elsewhere = format!("store = {{ url = \"{url}\", prefix = \"blue\" }}");
-    ringway.reload(&favouring("a", &backends, &elsewhere, HOLD)).await;
+    ringway.reload(&preferring("a", &backends, &elsewhere, HOLD)).await;
     let moved = format!("-n 3 GET {}", LOBBY.replace("ringway", "blue"));
     eventually("the entry in the new place", async || redis.ask(&moved).await == "1:a").await;
 }
@@ -122,7 +123,7 @@ async fn what_this_release_cannot_read_is_left_alone_and_fails_nothing() {
     for (write, read, value) in [("SET", "GET", "2:b"), ("RPUSH", "LPOP", "1:b")] {
         let (backends, redis) = (servers(), Redis::running().await);
         redis.ask(&format!("{write} {LOBBY} {value}")).await;
-        let [one, other] = rivals(&backends, &redis, HOLD).await;
+        let [one, other] = disagreeing_replicas(&backends, &redis, HOLD).await;
         assert_eq!(visit(&one, "lobby").await, "a");
         assert_eq!([visit(&other, "room").await, visit(&one, "room").await], ["b", "b"]);
         assert_eq!(redis.ask(&format!("{read} {LOBBY}")).await, value);
@@ -133,7 +134,7 @@ async fn what_this_release_cannot_read_is_left_alone_and_fails_nothing() {
 #[tokio::test]
 async fn replicas_that_came_to_differ_agree_within_5_seconds_and_the_loser_closes_its_streams() {
     let (backends, mut redis) = (servers(), Redis::running().await);
-    let [one, other] = rivals(&backends, &redis, HOLD).await;
+    let [one, other] = disagreeing_replicas(&backends, &redis, HOLD).await;
     redis.kill().await;
     let mut sockets = [join(&one, "lobby", "a").await, join(&other, "lobby", "b").await];
     redis.start(&[]).await;
@@ -152,7 +153,8 @@ async fn replicas_that_came_to_differ_agree_within_5_seconds_and_the_loser_close
 #[tokio::test]
 async fn a_key_that_one_replica_moves_is_followed_by_the_other() {
     let (backends, redis) = (servers(), Redis::running().await);
-    let [one, other] = rivals(&backends, &redis, &format!("{HOLD}\nretry_on = [503]")).await;
+    let [one, other] =
+        disagreeing_replicas(&backends, &redis, &format!("{HOLD}\nretry_on = [503]")).await;
     let mut socket = join(&one, "lobby", "a").await;
     assert_eq!(visit_with(&other, &[("x-user", "lobby"), ("x-fail", "a")]).await, "b");
     assert_eq!(socket.closing_code().await, RESTART);
@@ -162,7 +164,7 @@ async fn a_key_that_one_replica_moves_is_followed_by_the_other() {
 #[tokio::test]
 async fn a_slow_dead_or_emptied_store_fails_no_request_is_shown_and_is_refilled() {
     let (backends, mut redis) = (servers(), Redis::running().await);
-    let [one, other] = rivals(&backends, &redis, LEARN).await;
+    let [one, other] = disagreeing_replicas(&backends, &redis, LEARN).await;
     let mut socket = join(&one, "lobby", "a").await;
     eventually("the news", async || holder(&other, "lobby").await.is_some()).await;
     for (round, fault) in ["slow", "dead", "emptied"].into_iter().enumerate() {
@@ -173,7 +175,7 @@ async fn a_slow_dead_or_emptied_store_fails_no_request_is_shown_and_is_refilled(
         }
         let (began, learned) = (Instant::now(), format!("x-id={fault}-session"));
         assert_eq!(visit_with(&one, &[("x-user", fault), ("x-send", &learned)]).await, "a");
-        // That is how long a command may take, which no request waits for.
+        // This is the timeout of a store command. No request may wait that long.
         assert!(began.elapsed() < Duration::from_secs(2), "{fault}");
         assert_eq!(visit(&other, "lobby").await, "a", "{fault}");
         if fault != "emptied" {
@@ -217,13 +219,13 @@ async fn a_restart_loses_nothing_even_if_the_store_then_dies() {
 #[tokio::test]
 async fn a_store_may_be_missing_at_the_start_and_come_and_go_with_reloads() {
     let (backends, mut redis) = (servers(), Redis::stopped());
-    let stored = favouring("a", &backends, &redis.setting(), HOLD);
+    let stored = preferring("a", &backends, &redis.setting(), HOLD);
     let ringway = Ringway::start(&stored).await;
     assert_eq!(visit(&ringway, "first").await, "a");
     redis.start(&[]).await;
     redis.wait_for_entries(1).await;
 
-    ringway.reload(&favouring("b", &backends, "", HOLD)).await;
+    ringway.reload(&preferring("b", &backends, "", HOLD)).await;
     assert!(ringway.status().await["store"].is_null());
     assert_eq!([visit(&ringway, "first").await, visit(&ringway, "second").await], ["a", "b"]);
     ringway.reload(&stored).await;
@@ -246,7 +248,7 @@ async fn a_password_comes_from_the_url_or_a_file_and_is_never_shown() {
     ] {
         let directory = TempDir::new().unwrap();
         fs::write(directory.path().join("word"), format!("{SECRET}\n")).unwrap();
-        let text = favouring("a", &backends, &format!("store = {store}"), HOLD);
+        let text = preferring("a", &backends, &format!("store = {store}"), HOLD);
         let ringway = Ringway::start_in(directory, &text).await;
         if let Some(complaint) = complaint {
             let cause = ringway.wait_for_log("cannot use the store").await["cause"].to_string();
@@ -274,7 +276,7 @@ async fn rediss_trusts_only_the_certificates_in_ca() {
         let directory = TempDir::new().unwrap();
         fs::write(directory.path().join("ca.pem"), ca.pem()).unwrap();
         let store = format!("store = {{ url = 'rediss://{address}', ca = 'ca.pem' }}");
-        Ringway::start_in(directory, &favouring(owner, &backends, &store, HOLD)).await
+        Ringway::start_in(directory, &preferring(owner, &backends, &store, HOLD)).await
     };
     let (one, second) = (start("a", &own.cert).await, start("b", &own.cert).await);
     visit(&one, "lobby").await;

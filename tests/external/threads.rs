@@ -9,13 +9,13 @@ use testkit::hold::{HOLD, servers, site_of, some_keys_of, visit};
 use testkit::{Ringway, binary};
 use tokio::process::Command;
 
-/// Runs `program` as a user whom limits bind, which root is not.
+/// Runs `program` as an ordinary user, since the limit on processes does not apply to root.
 fn unprivileged(program: &str) -> Command {
     let mut command = Command::new("setpriv");
     if rustix::process::getuid().is_root() {
         command.args(["--reuid=65534", "--regid=65534", "--clear-groups"]);
     }
-    // That user may have no way to the binary from the root directory.
+    // That user may not be allowed into the binary's parent directories.
     command.arg(program).current_dir(Path::new(binary()).parent().unwrap());
     command
 }

@@ -1,11 +1,9 @@
 //! `backup = true`.
 
-use testkit::*;
-
-use super::kit::*;
+use super::*;
 
 fn with_backup([a, b, spare]: &[Backend; 3], checks: &str) -> String {
-    keyed(&[checks, &list([a.entry(""), b.entry(""), spare.entry("backup = true")])])
+    keyed(&[checks, &upstreams([a.entry(""), b.entry(""), spare.entry("backup = true")])])
 }
 
 #[tokio::test]

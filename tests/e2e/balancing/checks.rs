@@ -16,10 +16,9 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
 use tempfile::TempDir;
 use testkit::tls::Authority;
-use testkit::*;
 use tokio_rustls::TlsAcceptor;
 
-use super::kit::*;
+use super::*;
 
 /// Why the only upstream is down, or `None` if it is up.
 async fn verdict(ringway: &Ringway) -> Option<String> {
@@ -138,16 +137,15 @@ async fn a_check_that_only_timed_out_spares_an_upstream_for_as_long_as_it_answer
 }
 
 /// Serves `app.test` over TLS to clients with a certificate from `authority`.
-fn demanding_server(authority: &Authority) -> Backend {
+fn mutual_tls_server(authority: &Authority) -> Backend {
     let (mut roots, provider) = (RootCertStore::empty(), Arc::new(default_provider()));
     roots.add(authority.0.der().clone()).unwrap();
     let clients = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
     let builder = ServerConfig::builder_with_provider(provider);
     let builder = builder.with_safe_default_protocol_versions().unwrap();
     let leaf = authority.issue("app.test");
-    let (chain, key) = (vec![leaf.certificate.der().clone()], leaf.key.serialize_der());
     let builder = builder.with_client_cert_verifier(clients.build().unwrap());
-    let tls = builder.with_single_cert(chain, key.try_into().unwrap()).unwrap();
+    let tls = builder.with_single_cert(leaf.chain(), leaf.private_key()).unwrap();
     let acceptor = TlsAcceptor::from(Arc::new(tls));
     Backend::raw("a", move |socket| {
         let accepting = acceptor.accept(socket);
@@ -162,7 +160,7 @@ fn demanding_server(authority: &Authority) -> Backend {
 #[tokio::test]
 async fn a_tls_mismatch_and_a_refused_client_certificate_show_as_the_last_failure() {
     let (authority, stranger) = (Authority::new("root", None), Authority::new("other", None));
-    let (secure, plain) = (demanding_server(&authority), Backend::start("a"));
+    let (secure, plain) = (mutual_tls_server(&authority), Backend::start("a"));
     let own = "cert = 'own.pem', key = 'own.key'";
     for (backend, name, identity, cause) in [
         (&secure, "app.test", own, None),

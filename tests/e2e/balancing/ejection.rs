@@ -1,8 +1,6 @@
 //! What real traffic does to an upstream's health.
 
-use testkit::*;
-
-use super::kit::*;
+use super::*;
 
 #[tokio::test]
 async fn three_connect_failures_in_a_row_take_an_upstream_out_before_its_checks_do() {
@@ -16,7 +14,7 @@ async fn three_connect_failures_in_a_row_take_an_upstream_out_before_its_checks_
             assert_eq!(ask(&mut connection, &key).await.text(), "b");
         }
         a.restart();
-        // It publishes any change of health that is due.
+        // A reload publishes any pending change of health.
         ringway.reload(&text).await;
         assert_eq!(ask(&mut connection, &key).await.text(), "a");
     }
@@ -38,8 +36,10 @@ async fn three_connect_failures_in_a_row_take_an_upstream_out_before_its_checks_
 #[tokio::test]
 async fn connect_failures_never_take_out_the_last_upstream_that_owns_keys() {
     let [mut a, mut b, idle] = Backend::several(["a", "b", "idle"]);
-    let text =
-        keyed(&[FIRST_CHECK_ONLY, &list([a.entry(""), b.entry(""), idle.entry("weight = 0")])]);
+    let text = keyed(&[
+        FIRST_CHECK_ONLY,
+        &upstreams([a.entry(""), b.entry(""), idle.entry("weight = 0")]),
+    ]);
     let ringway = Ringway::start(&text).await;
     a.stop().await;
     b.stop().await;
@@ -70,6 +70,6 @@ async fn an_upstreams_5xx_is_passed_on_and_never_takes_it_out() {
     ringway.reload(&text).await;
     assert!(is_healthy(&ringway, "a").await);
     assert!(b.seen().is_empty());
-    assert_eq!(metric(&ringway, "upstream_requests_total", &[("code", "5xx")]).await, 20.0);
-    assert_eq!(metric(&ringway, "upstream_errors_total", &[]).await, 0.0);
+    assert_eq!(ringway.metric("upstream_requests_total", &[("code", "5xx")]).await, 20.0);
+    assert_eq!(ringway.metric("upstream_errors_total", &[]).await, 0.0);
 }

@@ -3,9 +3,8 @@
 use std::time::{Duration, Instant};
 
 use http::Response;
-use testkit::*;
 
-use super::kit::*;
+use super::*;
 
 /// Answers with its name and the status in `x-status`, or 503. It never answers `/hang`.
 fn faulty(name: &'static str) -> Backend {
@@ -40,8 +39,8 @@ async fn a_listed_status_is_retried_with_its_body_but_never_for_a_post() {
         assert_eq!((reply.status, reply.text()), answer, "{method} {status}");
     }
     assert_eq!(b.seen().iter().map(|seen| &seen.body).collect::<Vec<_>>(), ["", "body"]);
-    assert_eq!(metric(&ringway, "upstream_requests_total", &[("code", "5xx")]).await, 5.0);
-    assert_eq!(metric(&ringway, "requests_diverted_total", &[("reason", "retry")]).await, 2.0);
+    assert_eq!(ringway.metric("upstream_requests_total", &[("code", "5xx")]).await, 5.0);
+    assert_eq!(ringway.metric("requests_diverted_total", &[("reason", "retry")]).await, 2.0);
 }
 
 #[tokio::test]

@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use ringway::ring::Ring;
 use tempfile::TempDir;
-use testkit::*;
 use tokio::process::Command;
 
-use super::kit::*;
+use super::*;
 
 /// Checks that the test answers through [`Calls`].
 fn scripted(more: &str) -> String {
@@ -34,7 +33,7 @@ async fn only_a_dead_upstreams_keys_move_and_they_come_back() {
         assert!(before.iter().zip(&during).all(|(old, new)| (old == "b") == (old != new)));
         let survivors = Ring::new(placement, 160, [("a", 1), ("c", 1), ("d", 1)]).unwrap();
         assert_eq!(during, owners(&survivors, 100));
-        assert_eq!(metric(&ringway, "upstream_errors_total", &[]).await, 0.0);
+        assert_eq!(ringway.metric("upstream_errors_total", &[]).await, 0.0);
 
         backends[1].restart();
         ringway.wait_for_health("b", true).await;
@@ -97,7 +96,7 @@ async fn fall_and_rise_count_checks_in_a_row() {
     let (mut check, mut health) = (checks.next().await, String::new());
     for status in statuses {
         check.answer(status);
-        // The next check shows that this one has been noted, and a reload publishes what is noted.
+        // The last result is recorded once the next check arrives. A reload publishes it.
         check = checks.next().await;
         ringway.reload(&text).await;
         health.push(if is_healthy(&ringway, "a").await { '+' } else { '-' });
@@ -186,7 +185,7 @@ async fn a_reload_that_replaces_every_upstream_serves_from_the_old_until_the_new
     });
     drop(calls);
     assert_eq!(served(&ringway, 20).await, ["new"; 20]);
-    assert_eq!(metric(&ringway, "upstream_errors_total", &[]).await, 0.0);
+    assert_eq!(ringway.metric("upstream_errors_total", &[]).await, 0.0);
 }
 
 #[tokio::test]
@@ -197,7 +196,7 @@ async fn with_none_healthy_the_answer_is_503_without_an_attempt() {
     assert_eq!(ringway.get("/", &[]).await.status, 503);
     assert!(a.seen().is_empty());
     let labels = [("code", "503"), ("cause", "no_upstream")];
-    assert_eq!(metric(&ringway, "local_responses_total", &labels).await, 1.0);
+    assert_eq!(ringway.metric("local_responses_total", &labels).await, 1.0);
 
     a.set_healthy(true);
     ringway.wait_for_health("a", true).await;

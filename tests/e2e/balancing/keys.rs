@@ -1,10 +1,9 @@
 //! What is hashed. The access log's `key_hash` tells the exact bytes.
 
 use serde_json::Value;
-use testkit::*;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::kit::*;
+use super::*;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 
@@ -146,16 +145,16 @@ async fn a_request_without_a_key_can_be_rejected() {
     assert_eq!(ringway.get("/", &[]).await.status, 400);
     assert!(a.seen().is_empty());
     assert_eq!(served(&ringway, 1).await, ["a"]);
-    assert_eq!(metric(&ringway, "requests_without_key_total", &[]).await, 1.0);
+    assert_eq!(ringway.metric("requests_without_key_total", &[]).await, 1.0);
     let labels = [("code", "400"), ("cause", "missing_key")];
-    assert_eq!(metric(&ringway, "local_responses_total", &labels).await, 1.0);
+    assert_eq!(ringway.metric("local_responses_total", &labels).await, 1.0);
 }
 
 #[tokio::test]
 async fn requests_without_a_key_can_take_turns_by_weight_among_the_healthy() {
     let [a, b, c] = Backend::several(NAMES);
     c.set_healthy(false);
-    let upstreams = list([a.entry("weight = 3"), b.entry(""), c.entry("")]);
+    let upstreams = upstreams([a.entry("weight = 3"), b.entry(""), c.entry("")]);
     let ringway =
         Ringway::start(&keyed(&["missing_key = \"round_robin\"", QUICK_CHECKS, &upstreams])).await;
     let mut connection = ringway.connect().await;
@@ -163,6 +162,6 @@ async fn requests_without_a_key_can_take_turns_by_weight_among_the_healthy() {
         connection.get("/", &[]).await;
     }
     assert_eq!([a, b, c].map(|backend| backend.seen().len()), [30, 10, 0]);
-    assert_eq!(metric(&ringway, "requests_without_key_total", &[]).await, 40.0);
-    assert_eq!(metric(&ringway, "requests_diverted_total", &[]).await, 0.0);
+    assert_eq!(ringway.metric("requests_without_key_total", &[]).await, 40.0);
+    assert_eq!(ringway.metric("requests_diverted_total", &[]).await, 0.0);
 }

@@ -1,8 +1,6 @@
 //! `max_load`.
 
-use testkit::*;
-
-use super::kit::*;
+use super::*;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 
@@ -22,7 +20,7 @@ async fn pile_up(ringway: &Ringway, calls: &mut Calls, key: &str, count: usize) 
     held
 }
 
-fn takers(held: &[Call]) -> String {
+fn backend_names(held: &[Call]) -> String {
     held.iter().map(|call| call.backend).collect()
 }
 
@@ -31,7 +29,7 @@ async fn a_hot_key_spills_along_its_fallback_order_exactly_at_the_bound() {
     let ([a, b, c], mut calls) = Calls::to(NAMES);
     let weights = [("c", 1), ("a", 2), ("b", 1)];
     let ring = ringway::ring::Ring::new(Default::default(), 160, weights).unwrap();
-    let upstreams = list([a.entry("weight = 2"), b.entry(""), c.entry("")]);
+    let upstreams = upstreams([a.entry("weight = 2"), b.entry(""), c.entry("")]);
     let text = keyed(&["max_load = 1.25", "spill_above = 3", FIRST_CHECK_ONLY, &upstreams]);
     let (ringway, key) = (Ringway::start(&text).await, key_for(&ring, &["c", "a", "b"]));
     let held = pile_up(&ringway, &mut calls, &key, 40).await;
@@ -44,15 +42,15 @@ async fn a_hot_key_spills_along_its_fallback_order_exactly_at_the_bound() {
         };
         expected += weights.into_iter().find(has_room).unwrap().0;
     }
-    assert_eq!(takers(&held), expected);
+    assert_eq!(backend_names(&held), expected);
     let per_worker = ringway.metrics().await.values("ringway_worker_connections", &[]);
     assert!(per_worker.len() == 2 && !per_worker.contains(&0.0), "{per_worker:?}");
-    let diverted = metric(&ringway, "requests_diverted_total", &[("reason", "load")]).await;
+    let diverted = ringway.metric("requests_diverted_total", &[("reason", "load")]).await;
     assert_eq!(diverted, expected.replace('c', "").len() as f64);
 
     drop(held);
     ringway.wait_for_metric("ringway_upstream_in_flight", &[], 0.0).await;
-    assert_eq!(takers(&pile_up(&ringway, &mut calls, &key, 1).await), "c");
+    assert_eq!(backend_names(&pile_up(&ringway, &mut calls, &key, 1).await), "c");
 }
 
 #[tokio::test]
@@ -67,7 +65,7 @@ async fn the_bound_holds_and_refuses_nothing_when_two_workers_race() {
         for _ in &replies {
             held.push(calls.next().await);
         }
-        let loads = NAMES.map(|name| takers(&held).matches(name).count());
+        let loads = NAMES.map(|name| backend_names(&held).matches(name).count());
         assert!(loads.iter().all(|&load| load <= 22), "{loads:?}");
         drop(held);
         for reply in replies {
@@ -84,7 +82,7 @@ async fn nothing_spills_without_max_load_or_below_spill_above() {
         let text = keyed(&[setting, FIRST_CHECK_ONLY, &Backend::upstreams(&backends)]);
         let (ringway, key) = (Ringway::start(&text).await, key_for(&ring_of(&NAMES), &["a", "b"]));
         let held = pile_up(&ringway, &mut calls, &key, 12).await;
-        assert_eq!(takers(&held), "a".repeat(kept) + expected);
+        assert_eq!(backend_names(&held), "a".repeat(kept) + expected);
     }
 }
 
@@ -96,5 +94,5 @@ async fn the_bound_does_not_flood_an_upstream_in_slow_start() {
         Ringway::start(&keyed(&[settings, FIRST_CHECK_ONLY, &Backend::upstreams([&a])])).await;
     ringway.reload(&keyed(&[settings, FIRST_CHECK_ONLY, &Backend::upstreams([&a, &b])])).await;
     let key = key_for(&ring_of(&["a", "b"]), &["a"]);
-    assert_eq!(takers(&pile_up(&ringway, &mut calls, &key, 20).await), "a".repeat(20));
+    assert_eq!(backend_names(&pile_up(&ringway, &mut calls, &key, 20).await), "a".repeat(20));
 }

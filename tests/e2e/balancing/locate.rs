@@ -4,11 +4,10 @@ use std::process::{Output, Stdio};
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use testkit::*;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 
-use super::kit::*;
+use super::*;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 
@@ -30,7 +29,7 @@ fn line_for(key: &[u8]) -> Vec<u8> {
     [key, b"\t", ring_of(&NAMES).owner(key).unwrap().as_bytes(), b"\n"].concat()
 }
 
-/// A `locate` that the test talks to.
+/// Starts `ringway locate` with pipes for its input and output.
 fn converse(directory: &TempDir) -> (Child, ChildStdin, Lines<BufReader<ChildStdout>>) {
     let mut command = Command::new(binary());
     command.arg("locate").current_dir(directory.path()).kill_on_drop(true);
@@ -82,7 +81,7 @@ async fn a_file_that_cannot_hold_keys_is_refused_with_its_line() {
     let cases: [(&[u8], _); 3] =
         [(b"ok\na\0b\0", ":2: this is binary"), (b"a\rb\r", "bare CR"), (&endless, "1 MiB")];
     for (file, expected) in cases {
-        let complaint = complaint(locate(&[], file).await, 1);
+        let complaint = failure_message(locate(&[], file).await, 1);
         assert!(complaint.contains(expected), "{complaint}");
     }
 }
@@ -106,9 +105,9 @@ async fn among_several_pools_one_has_to_be_named() {
     let locate =
         async |args: &[&str]| run(directory.path(), &[&["locate"], args].concat(), b"").await;
     assert_eq!(printed(locate(&["--pool", "api", "alice"]).await), "alice\tc\n");
-    assert!(complaint(locate(&["alice"]).await, 2).contains("api, web"));
-    assert!(complaint(locate(&["--pool", "shop", "alice"]).await, 1).contains("api, web"));
-    assert!(complaint(locate(&["--pool", "api", ""]).await, 2).contains("empty"));
+    assert!(failure_message(locate(&["alice"]).await, 2).contains("api, web"));
+    assert!(failure_message(locate(&["--pool", "shop", "alice"]).await, 1).contains("api, web"));
+    assert!(failure_message(locate(&["--pool", "api", ""]).await, 2).contains("empty"));
 }
 
 #[tokio::test]
@@ -118,7 +117,7 @@ async fn the_offline_commands_never_connect_to_an_upstream() {
     for args in [&["locate", "alice"][..], &["plan", "conf", "conf"], &["check"]] {
         assert!(run(directory.path(), args, b"").await.status.success());
     }
-    // Connections are accepted in order, so this one comes after any of theirs.
+    // Connections are accepted in order, so any earlier one is counted by the end of this request.
     get(backends[0].address, "/", &[]).await;
     assert_eq!(backends[0].connections(), 1);
 }

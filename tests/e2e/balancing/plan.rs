@@ -6,9 +6,8 @@ use std::process::Output;
 use ringway::ring::{Placement, Ring};
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use testkit::*;
 
-use super::kit::*;
+use super::*;
 
 type Weights = &'static [(&'static str, u32)];
 
@@ -19,7 +18,7 @@ fn pool(settings: &str, weights: Weights) -> String {
     let entry = |(name, weight): &(&str, u32)| {
         format!("{{ name = \"{name}\", address = \"127.0.0.1:1\", weight = {weight} }}")
     };
-    config("pool = \"web\"", &format!("{settings}\n{}", list(weights.iter().map(entry))))
+    config("pool = \"web\"", &format!("{settings}\n{}", upstreams(weights.iter().map(entry))))
 }
 
 async fn plan(old: &str, new: &str, options: &[&str], keys: &[u8]) -> Output {
@@ -46,7 +45,7 @@ fn flows(pool: &Value) -> BTreeMap<(String, String), f64> {
     flows.map(|flow| ((name(flow, "from"), name(flow, "to")), number(&flow["share"]))).collect()
 }
 
-/// Holds a pool's plan to the rings' shares, and to where `samples` keys go.
+/// Checks a pool's plan against the rings' shares, and against where `samples` keys go.
 fn assert_describes(pool: &Value, old: &Ring, new: &Ring, samples: usize) {
     let flows = flows(pool);
     let tolerance = if pool["exact"] == true { 1e-9 } else { 0.002 };
@@ -178,9 +177,13 @@ async fn with_keys_the_figures_are_of_those_keys() {
         assert_eq!(web["before"], json!({ "a": 0.75, "b": 0.25, "c": 0.0 }));
         assert_eq!(web["after"], json!({ "a": 0.75, "b": 0.0, "c": 0.0, "d": 0.25 }));
     }
-    assert!(complaint(plan(&old, &new, &["--keys", "keys"], b"\n").await, 1).contains("no keys"));
-    assert!(complaint(plan(&old, &new, &["--keys", "lost"], b"").await, 1).contains("read lost"));
-    assert!(complaint(plan(&old, "[pool", &[], b"").await, 1).contains("new.toml"));
+    assert!(
+        failure_message(plan(&old, &new, &["--keys", "keys"], b"\n").await, 1).contains("no keys")
+    );
+    assert!(
+        failure_message(plan(&old, &new, &["--keys", "lost"], b"").await, 1).contains("read lost")
+    );
+    assert!(failure_message(plan(&old, "[pool", &[], b"").await, 1).contains("new.toml"));
 }
 
 #[tokio::test]
@@ -194,7 +197,7 @@ async fn the_proxy_then_does_and_logs_what_the_plan_said() {
             keyed(&[
                 &placement,
                 FIRST_CHECK_ONLY,
-                &list(heavy.into_iter().chain([small.entry("")])),
+                &upstreams(heavy.into_iter().chain([small.entry("")])),
             ])
         };
         let (old, new) = (text(&d), text(&e));
@@ -228,12 +231,12 @@ async fn a_source_added_behind_the_first_spares_the_requests_that_have_the_first
     );
     let ringway = Ringway::start(&old).await;
     ringway.reload(&new).await;
-    assert_eq!(metric(&ringway, "ring_keys_moved_total", &[]).await, 0.0);
+    assert_eq!(ringway.metric("ring_keys_moved_total", &[]).await, 0.0);
 }
 
 #[tokio::test]
 async fn a_reshuffle_of_a_large_pool_does_not_list_every_pair() {
-    let upstreams = list((1..=600).map(|port| format!("\"127.0.0.1:{port}\"")));
+    let upstreams = upstreams((1..=600).map(|port| format!("\"127.0.0.1:{port}\"")));
     let with = |key| config("", &format!("key = \"{key}\"\npoints_per_weight = 1\n{upstreams}"));
     let web = &pools(&with("path"), &with("uri")).await["web"];
     assert!(number(&web["moved"]) > 0.99);

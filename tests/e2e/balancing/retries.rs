@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-use testkit::*;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
-use super::kit::*;
+use super::*;
 
 const OK: &str = "HTTP/1.1 200 OK\r\ncontent-length: 1\r\n\r\na";
 
@@ -22,7 +21,7 @@ struct Pair {
 impl Pair {
     async fn start(a: String, settings: &str) -> Self {
         let b = Backend::start("b");
-        let text = keyed(&[settings, FIRST_CHECK_ONLY, &list([a, b.entry("")])]);
+        let text = keyed(&[settings, FIRST_CHECK_ONLY, &upstreams([a, b.entry("")])]);
         let ringway = Ringway::start(&text).await;
         Self { connection: ringway.connect().await, ringway, b }
     }
@@ -33,7 +32,7 @@ impl Pair {
     }
 
     async fn errors(&self, cause: &str) -> f64 {
-        metric(&self.ringway, "upstream_errors_total", &[("upstream", "a"), ("cause", cause)]).await
+        self.ringway.metric("upstream_errors_total", &[("upstream", "a"), ("cause", cause)]).await
     }
 }
 
@@ -83,7 +82,7 @@ async fn a_request_that_could_not_be_sent_goes_on_whatever_its_method_and_size()
         assert_eq!(pair.send(method, &body(length)).await.text(), "b");
         assert!(pair.b.seen()[0].body == body(length));
         assert_eq!(pair.errors("connect_refused").await, 1.0);
-        let diverted = metric(&pair.ringway, "requests_diverted_total", &[("reason", "retry")]);
+        let diverted = pair.ringway.metric("requests_diverted_total", &[("reason", "retry")]);
         assert_eq!(diverted.await, 1.0);
     }
 }
@@ -138,7 +137,7 @@ async fn a_reused_connection_that_dies_is_replaced_without_blame_or_an_attempt()
     }
     assert_eq!(requests.load(SeqCst), 11);
     assert!(is_healthy(&pair.ringway, "a").await);
-    assert_eq!(metric(&pair.ringway, "upstream_errors_total", &[]).await, 0.0);
+    assert_eq!(pair.ringway.metric("upstream_errors_total", &[]).await, 0.0);
 }
 
 #[tokio::test]
@@ -156,7 +155,7 @@ async fn a_post_does_not_suffer_from_a_connection_that_was_closed_while_idle() {
     let mut pair = Pair::start(a.entry(""), "").await;
     for length in [10, 256 << 10].repeat(25) {
         assert_eq!(pair.send("POST", &body(length)).await.text(), "a");
-        // A drop would not do: a child that another test is starting may hold a copy of the socket.
+        // Dropping may not close it: a child that another test starts can hold a copy.
         idle.recv().await.unwrap().shutdown().await.unwrap();
     }
 }
@@ -233,7 +232,7 @@ async fn no_upstream_is_tried_twice_however_many_attempts_are_left() {
     pair.b.stop().await;
     assert_eq!(pair.send("GET", b"").await.status, 502);
     assert_eq!(requests.load(SeqCst), 1);
-    assert_eq!(metric(&pair.ringway, "upstream_errors_total", &[]).await, 2.0);
+    assert_eq!(pair.ringway.metric("upstream_errors_total", &[]).await, 2.0);
 }
 
 #[tokio::test]
@@ -242,7 +241,7 @@ async fn weights_10_1_1_with_the_heavy_one_dead_and_two_attempts_lose_no_request
     let ((hanging_up, _), mut refusing) = (scripted(&[""]), Backend::start("a"));
     let [b, c] = Backend::several(["b", "c"]);
     let text = |a: &Backend| {
-        let upstreams = list([a.entry("weight = 10"), b.entry(""), c.entry("")]);
+        let upstreams = upstreams([a.entry("weight = 10"), b.entry(""), c.entry("")]);
         keyed(&["attempts = 2", FIRST_CHECK_ONLY, &upstreams])
     };
     let proxies =

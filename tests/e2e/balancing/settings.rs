@@ -1,6 +1,6 @@
-//! Bad values of the settings that judge upstreams.
+//! Invalid values of the settings for health checks, retries and ejection.
 
-use super::kit::*;
+use super::*;
 
 #[tokio::test]
 async fn each_is_refused_with_its_mend() {
@@ -20,10 +20,12 @@ async fn each_is_refused_with_its_mend() {
         ("health = { path = '/', method = 'HEAD', expect = { body = 'a' } }", "has no body"),
         ("tls = { cert = 'client.pem' }", "key"),
     ] {
-        let said =
-            complaint(run_on(&keyed(&["upstreams = ['127.0.0.1:1']", line]), &["check"]).await, 1);
+        let said = failure_message(
+            run_on(&keyed(&["upstreams = ['127.0.0.1:1']", line]), &["check"]).await,
+            1,
+        );
         assert!(said.contains(mend) && said.contains("ringway.toml:11:"), "no {mend:?} in: {said}");
     }
     let text = keyed(&["upstreams = [{ address = '127.0.0.1:1', backup = 'maybe' }]"]);
-    assert!(complaint(run_on(&text, &["check"]).await, 1).contains("true"));
+    assert!(failure_message(run_on(&text, &["check"]).await, 1).contains("true"));
 }

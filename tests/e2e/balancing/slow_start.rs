@@ -1,9 +1,8 @@
 //! `slow_start`.
 
 use ringway::ring::{Placement, Ring};
-use testkit::*;
 
-use super::kit::*;
+use super::*;
 
 fn ramped<'a>(length: &str, backends: impl IntoIterator<Item = &'a Backend>) -> String {
     keyed(&[&format!("slow_start = \"{length}\""), QUICK_CHECKS, &Backend::upstreams(backends)])
@@ -45,8 +44,8 @@ async fn during_the_ramp_keys_move_only_towards_the_new_upstream() {
     .await;
     let ring = ring_of(&["a", "b", "c"]);
     assert_eq!((map, share), (owners(&ring, 40), ring.shares()[2].1));
-    assert!(metric(&ringway, "ring_rebuilds_total", &[("reason", "slow_start")]).await >= 1.0);
-    assert_near(metric(&ringway, "ring_keys_moved_total", &[]).await, share, 1e-9);
+    assert!(ringway.metric("ring_rebuilds_total", &[("reason", "slow_start")]).await >= 1.0);
+    assert_near(ringway.metric("ring_keys_moved_total", &[]).await, share, 1e-9);
 }
 
 #[tokio::test]

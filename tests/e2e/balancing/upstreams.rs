@@ -2,16 +2,19 @@
 
 use ringway::ring::Ring;
 use tempfile::TempDir;
-use testkit::*;
 use tokio::net::UnixListener;
 
-use super::kit::*;
+use super::*;
 
 #[tokio::test]
 async fn each_placement_sends_keys_to_their_owners_and_reports_their_shares() {
     let [a, b, c, d] = Backend::several(["a", "b", "c", "d"]);
-    let upstreams =
-        list([c.entry("weight = 3"), a.entry(""), b.entry("weight = 2"), d.entry("weight = 0")]);
+    let upstreams = upstreams([
+        c.entry("weight = 3"),
+        a.entry(""),
+        b.entry("weight = 2"),
+        d.entry("weight = 0"),
+    ]);
     for (name, placement) in PLACEMENTS {
         let settings = format!("placement = \"{name}\"\npoints_per_weight = 50");
         let ringway = Ringway::start(&keyed(&[&settings, FIRST_CHECK_ONLY, &upstreams])).await;
@@ -21,7 +24,7 @@ async fn each_placement_sends_keys_to_their_owners_and_reports_their_shares() {
             assert_eq!(key_share(&ringway, upstream).await, share);
         }
         assert_eq!(key_share(&ringway, "d").await, 0.0);
-        assert_eq!(metric(&ringway, "upstream_target_share", &[("upstream", "c")]).await, 0.5);
+        assert_eq!(ringway.metric("upstream_target_share", &[("upstream", "c")]).await, 0.5);
     }
 }
 
@@ -30,7 +33,7 @@ async fn upstream_header_names_the_upstream_in_place_of_what_it_sent() {
     let a = Backend::with("a", async |_| {
         http::Response::builder().header("x-upstream", "its own").body(full("")).unwrap()
     });
-    let upstreams = list([format!("\"{}\"", a.address)]);
+    let upstreams = upstreams([format!("\"{}\"", a.address)]);
     let ringway = Ringway::start(&keyed(&[FIRST_CHECK_ONLY, &upstreams])).await;
     assert_eq!(ringway.get("/", &[]).await.header("x-upstream"), Some("its own"));
 
@@ -51,7 +54,8 @@ async fn a_unix_socket_upstream_is_checked_and_served_like_any_other() {
             tokio::spawn(async move { tokio::io::copy_bidirectional(&mut near, &mut far).await });
         }
     });
-    let upstreams = list([r#"{ name = "a", address = "unix:a.sock" }"#.to_owned(), b.entry("")]);
+    let upstreams =
+        upstreams([r#"{ name = "a", address = "unix:a.sock" }"#.to_owned(), b.entry("")]);
     let ringway = Ringway::start_in(directory, &keyed(&[QUICK_CHECKS, &upstreams])).await;
     assert_eq!(served(&ringway, 50).await, owners(&ring_of(&["a", "b"]), 50));
 
@@ -68,7 +72,7 @@ async fn one_upstream_connection_serves_many_requests_across_a_reload() {
     let mut connection = ringway.connect().await;
     for round in 0..20 {
         if round == 10 {
-            ringway.reload(&keyed(&[FIRST_CHECK_ONLY, &list([a.entry("weight = 2")])])).await;
+            ringway.reload(&keyed(&[FIRST_CHECK_ONLY, &upstreams([a.entry("weight = 2")])])).await;
         }
         assert_eq!(connection.get("/", &[]).await.text(), "a");
         assert_eq!(connection.send("POST", "/", &[], "body").await.text(), "a");

@@ -10,7 +10,7 @@ use testkit::dns::{Entry, Nameserver};
 use testkit::keys::{fingerprint, owners, wait_for_failure, wait_for_upstreams};
 use testkit::load::Load;
 use testkit::pods::{Pods, ip};
-use testkit::{Ringway, eventually, run};
+use testkit::{Ringway, eventually, failure_message, run, stdout};
 
 use super::fixtures::{upstream_status, wait_until_served_by};
 
@@ -31,7 +31,7 @@ async fn the_order_of_records_moves_no_key() {
     assert_eq!(before.iter().collect::<BTreeSet<_>>().len(), 3);
     dns.wait_for_lookups(APP, 2).await;
     assert_eq!(owners(ringway.address(), 60).await, before);
-    assert_eq!(ringway.metrics().await.sum("ringway_ring_rebuilds_total", &[]), 0.0);
+    assert_eq!(ringway.metric("ring_rebuilds_total", &[]).await, 0.0);
 }
 
 #[tokio::test]
@@ -157,18 +157,14 @@ async fn a_pod_of_a_stateful_set_keeps_its_keys_when_its_ip_changes() {
     let expected: Vec<_> = before.iter().map(moved).collect();
     assert_ne!(expected, before);
     eventually("the new IP", async || owners(ringway.address(), 60).await == expected).await;
-    assert_eq!(ringway.metrics().await.sum("ringway_ring_keys_moved_total", &[]), 0.0);
+    assert_eq!(ringway.metric("ring_keys_moved_total", &[]).await, 0.0);
 }
 
 #[tokio::test]
 async fn check_and_locate_see_what_the_proxy_discovers() {
     let (dns, pods) = (Nameserver::start().await, Pods::start(3).await);
     let ringway = Ringway::start(&stateful_set(&dns, &pods, 3)).await;
-    let output = async |args| {
-        let output = run(ringway.directory.path(), args, b"").await;
-        assert!(output.status.success());
-        String::from_utf8(output.stdout).unwrap()
-    };
+    let output = async |args| stdout(run(ringway.directory.path(), args, b"").await);
     let table = output(&["check", "."]).await;
     assert!((1..=3).all(|pod| table.contains(&format!("web-{pod}.{APP}"))), "{table}");
 
@@ -185,8 +181,9 @@ async fn when_discovery_fails_check_warns_and_locate_fails() {
     let directory = TempDir::new().unwrap();
     std::fs::write(directory.path().join("a.toml"), dns.config(&[], &pods.discover(APP))).unwrap();
     for (args, code) in [(&["check", "."][..], 0), (&["locate", "--config", ".", "k"], 1)] {
-        let output = run(directory.path(), args, b"").await;
-        assert_eq!(output.status.code(), Some(code));
-        assert!(String::from_utf8_lossy(&output.stderr).contains("cannot discover upstreams"));
+        assert!(
+            failure_message(run(directory.path(), args, b"").await, code)
+                .contains("cannot discover upstreams")
+        );
     }
 }

@@ -3,14 +3,14 @@
 use hickory_resolver::proto::rr::RData;
 use hickory_resolver::proto::rr::rdata::SRV;
 use testkit::Ringway;
-use testkit::dns::{Entry, Habits, Nameserver, Tcp};
+use testkit::dns::{Entry, Nameserver, Quirks, Tcp};
 use testkit::keys::{owners, wait_for_upstreams};
 use testkit::pods::{Pods, ip};
 
 const APP: &str = "app.service.consul";
 
-fn consul(tcp: Tcp) -> Habits {
-    Habits { udp_limit: Some(3), tcp, ..Habits::default() }
+fn consul(tcp: Tcp) -> Quirks {
+    Quirks { udp_limit: Some(3), tcp, ..Quirks::default() }
 }
 
 async fn upstreams(ringway: &Ringway) -> usize {
@@ -19,16 +19,16 @@ async fn upstreams(ringway: &Ringway) -> usize {
 
 async fn is_followed_whole(at_first: Tcp, later: Tcp) {
     let (dns, pods) = (Nameserver::start().await, Pods::start(7).await);
-    dns.behave(consul(at_first));
+    dns.set_quirks(consul(at_first));
     dns.set(APP, Entry::pods(1..=6));
     let ringway = Ringway::start(&dns.config(&[], &pods.discover(APP))).await;
     assert_eq!(upstreams(&ringway).await, 6);
     let before = owners(ringway.address(), 60).await;
 
-    dns.behave(consul(later));
+    dns.set_quirks(consul(later));
     dns.wait_for_lookups(APP, if later == Tcp::Answers { 3 } else { 12 }).await;
     assert_eq!(owners(ringway.address(), 60).await, before);
-    assert_eq!(ringway.metrics().await.sum("ringway_ring_rebuilds_total", &[]), 0.0);
+    assert_eq!(ringway.metric("ring_rebuilds_total", &[]).await, 0.0);
 
     dns.set(APP, Entry::pods(3..=7));
     wait_for_upstreams(&ringway, 5).await;
@@ -49,7 +49,7 @@ async fn three_shuffled_records_of_six_move_no_key_whatever_becomes_of_tcp() {
 async fn srv_targets_take_their_addresses_from_the_same_reply() {
     for tcp in [Tcp::Answers, Tcp::Closes] {
         let (dns, pods) = (Nameserver::start().await, Pods::start(6).await);
-        dns.behave(Habits { only_additional: true, ..consul(tcp) });
+        dns.set_quirks(Quirks { only_additional: true, ..consul(tcp) });
         let targets = (1..=6).map(|pod| {
             let host = format!("{:08x}.addr.dc1.consul", ip(pod).to_bits());
             dns.set(&host, Entry::pods([pod]));

@@ -6,7 +6,7 @@ use hickory_resolver::proto::op::ResponseCode;
 use hickory_resolver::proto::rr::RData;
 use hickory_resolver::proto::rr::rdata::CNAME;
 use tempfile::TempDir;
-use testkit::dns::{Entry, Habits, Nameserver, config_asking};
+use testkit::dns::{Entry, Nameserver, Quirks, config_asking};
 use testkit::pods::{Pods, ip};
 use testkit::{Ringway, binary};
 use tokio::process::Command;
@@ -15,11 +15,11 @@ use super::fixtures::wait_until_served_by;
 
 const APP: &str = "app.test";
 
-/// Who serves at the start, if two servers have `entries` and the first is the slower.
+/// Which upstream serves at the start, when two nameservers have `entries` and the first is slower.
 async fn served_given(entries: [Entry; 2]) -> Option<String> {
     let (servers, pods) =
         ([Nameserver::start().await, Nameserver::start().await], Pods::start(2).await);
-    servers[0].behave(Habits { delay: Duration::from_millis(50), ..Habits::default() });
+    servers[0].set_quirks(Quirks { delay: Duration::from_millis(50), ..Quirks::default() });
     servers.iter().zip(entries).for_each(|(server, entry)| server.set(APP, entry));
     let addresses = servers.each_ref().map(|server| server.address);
     let ringway = Ringway::start(&config_asking(&addresses, &[], &pods.discover(APP))).await;
@@ -46,12 +46,12 @@ async fn the_second_server_is_asked_after_servfail_refused_or_silence() {
 #[tokio::test]
 async fn a_server_that_fails_only_on_aaaa_is_not_failing() {
     let (dns, pods) = (Nameserver::start().await, Pods::start(2).await);
-    dns.behave(Habits { fails_on_aaaa: true, ..Habits::default() });
+    dns.set_quirks(Quirks { fails_on_aaaa: true, ..Quirks::default() });
     dns.set(APP, Entry::pods([1]));
     let ringway = Ringway::start(&dns.config(&[], &pods.discover(APP))).await;
     dns.set(APP, Entry::pods([2]));
     wait_until_served_by(&ringway, &ip(2).to_string()).await;
-    assert_eq!(ringway.metrics().await.sum("ringway_dns_failures_total", &[]), 0.0);
+    assert_eq!(ringway.metric("dns_failures_total", &[]).await, 0.0);
 }
 
 #[tokio::test]

@@ -3,14 +3,14 @@
 use testkit::keys::{KEY, owners};
 use testkit::{Backend, Ringway, config, eventually};
 
-use super::fixtures::{Holding, Work, pool, upstream_status};
+use super::fixtures::{InFlight, SlowBackend, pool, upstream_status};
 use super::pins::PIN_A;
 
 #[tokio::test]
 async fn a_draining_upstream_owns_no_keys_keeps_its_clients_and_then_shows_as_quiet() {
-    let (a, b) = (Holding::start("a"), Backend::start("b"));
+    let (a, b) = (SlowBackend::start("a"), Backend::start("b"));
     let ringway = Ringway::start(&config("", &pool([&a.backend], "pin = {}"))).await;
-    let work = Work::begin(&ringway, &a).await;
+    let work = InFlight::begin(&ringway, &a).await;
     let entries = [a.backend.entry("drain = true"), b.entry("")].join(", ");
     ringway.reload(&config("", &format!("{KEY}\npin = {{}}\nupstreams = [{entries}]"))).await;
 

@@ -2,29 +2,24 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::{Request, Response};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Frame, Incoming};
-use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::pki_types::CertificateDer;
-use rustls::{ClientConfig, RootCertStore};
 use serde_json::Value;
 use testkit::keys::{KEY, listening_on};
+use testkit::tls::{CERTIFICATES, Leaf, handshake};
 use testkit::websocket::{self, WebSocket};
 use testkit::{Backend, Connection, Reply, Ringway, config, eventually, full, soon};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
-use tokio_rustls::TlsConnector;
 
-pub const CERTIFICATES: &str = "certificates = [{ cert = \"site.pem\", key = \"site.key\" }]";
 pub const QUICK_CHECKS: &str =
     "health = { path = \"/healthz\", interval = \"50ms\", timeout = \"10s\" }";
-/// A [`Holding`] answers no such check until it is released.
+/// A [`SlowBackend`] answers no such check until it is released.
 pub const HELD_CHECKS: &str = "health = { path = \"/wait\", timeout = \"1m\", interval = \"1m\" }";
 
 /// A pool of `backends`, keyed by `x-user`, with the further `settings`.
@@ -37,7 +32,7 @@ pub fn serving(backend: &Backend) -> String {
     config("", &pool([backend], ""))
 }
 
-/// The same with the listener on `address`.
+/// As [`serving`], with the listener on `address`.
 pub fn serving_on(address: impl std::fmt::Display, backend: &Backend) -> String {
     listening_on(address, &serving(backend))
 }
@@ -57,13 +52,13 @@ pub async fn wait_until_refused(address: SocketAddr) {
 }
 
 /// Answers with its name, but holds `/wait` and the end of `/download` until it is released.
-pub struct Holding {
+pub struct SlowBackend {
     pub backend: Backend,
     released: watch::Sender<bool>,
     arrived: watch::Receiver<usize>,
 }
 
-impl Holding {
+impl SlowBackend {
     pub fn start(name: &'static str) -> Self {
         let ((released, release), (arrivals, arrived)) = (watch::channel(false), watch::channel(0));
         let backend = Backend::with(name, move |request| {
@@ -95,7 +90,7 @@ impl Holding {
         self.released.send_replace(true);
     }
 
-    /// Returns once the request is here.
+    /// Sends a request for `/wait`, and returns once it has reached the backend.
     pub async fn hold(&self, mut connection: Connection) -> JoinHandle<hyper::Result<Reply>> {
         let (mut arrived, before) = (self.arrived.clone(), *self.arrived.borrow());
         let reply =
@@ -105,15 +100,15 @@ impl Holding {
     }
 }
 
-/// A waiting request, a download and a WebSocket, all at one [`Holding`].
-pub struct Work {
+/// A waiting request, a download and a WebSocket, all at one [`SlowBackend`].
+pub struct InFlight {
     request: JoinHandle<hyper::Result<Reply>>,
     download: Response<Incoming>,
     socket: WebSocket,
 }
 
-impl Work {
-    pub async fn begin(ringway: &Ringway, at: &Holding) -> Self {
+impl InFlight {
+    pub async fn begin(ringway: &Ringway, at: &SlowBackend) -> Self {
         let request = at.hold(ringway.connect().await).await;
         let download = Request::get("/download").body(full("")).unwrap();
         let download = ringway.connect().await.open(download).await.unwrap();
@@ -121,7 +116,7 @@ impl Work {
     }
 
     /// Asserts that all of it ends well, and gives the waiting request's reply.
-    pub async fn finish(mut self, at: &Holding) -> Reply {
+    pub async fn finish(mut self, at: &SlowBackend) -> Reply {
         assert!(self.socket.echoes().await, "the WebSocket was closed");
         at.release();
         let download = soon("the download", self.download.collect()).await.unwrap().to_bytes();
@@ -132,28 +127,19 @@ impl Work {
     }
 }
 
-pub struct Certificate(CertificateDer<'static>);
+pub struct Certificate(Leaf);
 
 impl Certificate {
     /// Writes a new one where [`CERTIFICATES`] looks for it.
     pub fn issue(directory: &Path) -> Self {
-        let issued = rcgen::generate_simple_self_signed(["example.test".to_owned()]).unwrap();
-        std::fs::write(directory.join("site.key"), issued.signing_key.serialize_pem()).unwrap();
-        std::fs::write(directory.join("site.pem"), issued.cert.pem()).unwrap();
-        Self(issued.cert.der().clone())
+        Self(Leaf::write_new(directory, "example.test"))
     }
 
     /// `None` unless `address` presents this certificate.
     pub async fn connect(&self, address: SocketAddr) -> Option<Connection> {
-        let mut roots = RootCertStore::empty();
-        roots.add(self.0.clone()).unwrap();
-        let client = ClientConfig::builder_with_provider(default_provider().into());
-        let client = client.with_safe_default_protocol_versions().unwrap();
-        let client = client.with_root_certificates(roots).with_no_client_auth();
-        let (name, socket) =
-            ("example.test".try_into().unwrap(), Connection::socket(address).await);
-        let handshake = TlsConnector::from(Arc::new(client)).connect(name, socket);
-        Some(Connection::over(soon("a handshake", handshake).await.ok()?, false).await)
+        let socket = Connection::socket(address).await;
+        let stream = handshake(&self.0.client(false), socket, "example.test").await.ok()?;
+        Some(Connection::over(stream, false).await)
     }
 
     pub async fn wait_until_served(&self, address: SocketAddr) {

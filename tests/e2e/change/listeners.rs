@@ -4,11 +4,12 @@ use std::net::SocketAddr;
 
 use socket2::{Domain, Socket, Type};
 use testkit::load::Load;
+use testkit::tls::CERTIFICATES;
 use testkit::{Backend, Port, Ringway, config, get};
 use tokio::net::TcpStream;
 
 use super::fixtures::{
-    CERTIFICATES, Certificate, Holding, Work, pool, serving, serving_on, start_with_tls,
+    Certificate, InFlight, SlowBackend, pool, serving, serving_on, start_with_tls,
     wait_until_refused,
 };
 
@@ -16,15 +17,15 @@ fn listener(address: SocketAddr) -> String {
     format!("[[listener]]\naddress = \"{address}\"\n")
 }
 
-fn next_door(port: &Port) -> SocketAddr {
+fn other_address(port: &Port) -> SocketAddr {
     ([127, 0, 0, 2], port.address.port()).into()
 }
 
 #[tokio::test]
 async fn listeners_come_and_go_beside_one_that_stays() {
-    let (a, port) = (Holding::start("a"), Port::reserve());
+    let (a, port) = (SlowBackend::start("a"), Port::reserve());
     let ringway = Ringway::start(&serving(&a.backend)).await;
-    let work = Work::begin(&ringway, &a).await;
+    let work = InFlight::begin(&ringway, &a).await;
     let load = Load::start(ringway.address(), "POST", 4).await;
     for _ in 0..3 {
         ringway.reload(&(listener(port.address) + &serving(&a.backend))).await;
@@ -32,23 +33,23 @@ async fn listeners_come_and_go_beside_one_that_stays() {
         ringway.reload(&serving(&a.backend)).await;
         assert!(TcpStream::connect(port.address).await.is_err());
     }
-    let tally = load.finish().await;
-    assert_eq!((tally.lost, tally.closed), (0, 0));
+    let totals = load.finish().await;
+    assert_eq!((totals.lost, totals.closed), (0, 0));
     work.finish(&a).await;
 }
 
 #[tokio::test]
 async fn a_listener_moves_to_another_address_and_its_work_finishes() {
-    let (a, port) = (Holding::start("a"), Port::reserve());
+    let (a, port) = (SlowBackend::start("a"), Port::reserve());
     let ringway = Ringway::start(&serving_on(port.address, &a.backend)).await;
-    let work = Work::begin(&ringway, &a).await;
-    ringway.reload(&serving_on(next_door(&port), &a.backend)).await;
-    assert_eq!(get(next_door(&port), "/", &[]).await.text(), "a");
+    let work = InFlight::begin(&ringway, &a).await;
+    ringway.reload(&serving_on(other_address(&port), &a.backend)).await;
+    assert_eq!(get(other_address(&port), "/", &[]).await.text(), "a");
     assert!(TcpStream::connect(port.address).await.is_err());
     assert_eq!(work.finish(&a).await.header("connection"), Some("close"));
 }
 
-/// An IPv4-mapped address is in the way of its IPv4 twin just as a wildcard is.
+/// An IPv4-mapped address conflicts with its IPv4 address, as a wildcard does.
 #[tokio::test]
 async fn a_listener_moves_to_an_address_that_overlaps_its_own() {
     let a = Backend::start("a");
@@ -66,9 +67,9 @@ async fn a_listener_never_moves_in_with_another_program() {
     let ringway = Ringway::start(&serving_on(port.address, &a)).await;
     let other = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     other.set_reuse_port(true).unwrap();
-    other.bind(&next_door(&port).into()).unwrap();
+    other.bind(&other_address(&port).into()).unwrap();
     other.listen(1).unwrap();
-    assert!(!ringway.try_reload(&serving_on(next_door(&port), &a)).await);
+    assert!(!ringway.try_reload(&serving_on(other_address(&port), &a)).await);
 }
 
 #[tokio::test]
@@ -118,14 +119,14 @@ async fn a_renewed_certificate_is_served_and_a_broken_one_is_not() {
 async fn the_admin_listener_moves_goes_and_returns() {
     let (a, port) = (Backend::start("a"), Port::reserve());
     let admin_on = |table: &str| serving(&a).replace("[admin]\naddress = \"127.0.0.1:0\"", table);
-    let [here, there] = [port.address, next_door(&port)]
+    let [here, there] = [port.address, other_address(&port)]
         .map(|at| admin_on(&format!("[admin]\naddress = \"{at}\"")));
     let ringway = Ringway::start(&here).await;
     ringway.reload(&there).await;
-    assert_eq!(get(next_door(&port), "/readyz", &[]).await.status, 200);
+    assert_eq!(get(other_address(&port), "/readyz", &[]).await.status, 200);
     wait_until_refused(port.address).await;
     ringway.reload(&admin_on("")).await;
-    wait_until_refused(next_door(&port)).await;
+    wait_until_refused(other_address(&port)).await;
     ringway.reload(&here).await;
     assert_eq!(ringway.status().await["reloads"]["successes"], 3);
 }

@@ -2,7 +2,7 @@
 
 mod dns;
 mod dns_consul;
-mod dns_hurry;
+mod dns_early_refresh;
 mod dns_search;
 mod dns_servers;
 mod drain;

@@ -1,4 +1,4 @@
-//! What systemd hears beside the start and the stop themselves.
+//! Notifications to systemd other than those of the start and the stop.
 
 use rustix::process::Signal;
 use tempfile::TempDir;

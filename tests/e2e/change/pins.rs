@@ -5,7 +5,7 @@ use testkit::keys::{KEY, cookie_of, owners};
 use testkit::websocket::WebSocket;
 use testkit::{Backend, Connection, Ringway, config, full};
 
-use super::fixtures::{Holding, QUICK_CHECKS, pool, start_with_tls};
+use super::fixtures::{QUICK_CHECKS, SlowBackend, pool, start_with_tls};
 
 /// From `printf 'web\0a' | sha256sum | cut -c 1-32`. Clients store these, so they never change.
 pub const PIN_A: &str = "ringway=559ea144aa3c5ef5d0591599ac0e2b00";
@@ -57,7 +57,7 @@ async fn a_pin_that_this_process_never_set_wins_over_the_key() {
 
 #[tokio::test]
 async fn a_pin_wins_over_max_load() {
-    let (a, b) = (Holding::start("a"), Backend::start("b"));
+    let (a, b) = (SlowBackend::start("a"), Backend::start("b"));
     let ringway = pinning([&a.backend], "").await;
     let mut held = Vec::new();
     for _ in 0..4 {
@@ -115,7 +115,7 @@ async fn a_pin_to_an_upstream_that_has_just_died_costs_no_post() {
 
 #[tokio::test]
 async fn a_101_response_sets_the_pin() {
-    let a = Holding::start("a");
+    let a = SlowBackend::start("a");
     let ringway = pinning([&a.backend], "").await;
     let (_, headers) = WebSocket::open(ringway.address(), "1").await;
     assert_eq!(headers["set-cookie"], format!("{PIN_A}; {ATTRIBUTES}"));

@@ -5,7 +5,7 @@ use testkit::keys::{fingerprint, owners};
 use testkit::load::Load;
 use testkit::{Backend, Connection, Ringway, config, eventually, raw};
 
-use super::fixtures::{HELD_CHECKS, Holding, Work, pool, serving, wait_until_served_by};
+use super::fixtures::{HELD_CHECKS, InFlight, SlowBackend, pool, serving, wait_until_served_by};
 
 #[tokio::test]
 async fn reloads_good_and_broken_cost_no_post_and_no_connection() {
@@ -17,18 +17,18 @@ async fn reloads_good_and_broken_cost_no_post_and_no_connection() {
         assert!(!ringway.try_reload("[pool").await);
         load.wait_for_more(10).await;
     }
-    let tally = load.finish().await;
-    assert_eq!((tally.lost, tally.closed), (0, 0));
-    assert_eq!(backends.iter().map(|b| b.seen().len() as u64).sum::<u64>(), tally.answered);
+    let totals = load.finish().await;
+    assert_eq!((totals.lost, totals.closed), (0, 0));
+    assert_eq!(backends.iter().map(|b| b.seen().len() as u64).sum::<u64>(), totals.answered);
     let counted = ("ringway_upstream_requests_total", [("upstream", "c")]);
     ringway.wait_for_metric(counted.0, &counted.1, backends[2].seen().len() as f64).await;
 }
 
 #[tokio::test]
 async fn the_work_of_a_removed_upstream_and_pool_finishes() {
-    let (a, b) = (Holding::start("a"), Backend::start("b"));
+    let (a, b) = (SlowBackend::start("a"), Backend::start("b"));
     let ringway = Ringway::start(&serving(&a.backend)).await;
-    let work = Work::begin(&ringway, &a).await;
+    let work = InFlight::begin(&ringway, &a).await;
     let mut idle = [ringway.connect().await, Connection::http2(ringway.address()).await];
     for connection in &mut idle {
         assert_eq!(connection.get("/", &[]).await.text(), "a");
@@ -103,7 +103,8 @@ async fn a_burst_of_signals_ends_on_the_newest_files() {
 
 #[tokio::test]
 async fn a_signal_during_a_reload_makes_another() {
-    let (a, slow, newest) = (Backend::start("a"), Holding::start("slow"), Backend::start("newest"));
+    let (a, slow, newest) =
+        (Backend::start("a"), SlowBackend::start("slow"), Backend::start("newest"));
     let ringway = Ringway::start(&serving(&a)).await;
     ringway.write_config(&config("", &pool([&slow.backend], HELD_CHECKS)));
     ringway.signal(Signal::HUP);

@@ -6,20 +6,20 @@ use testkit::{Connection, Ringway, binary, config, eventually, get, soon};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
 
-use super::fixtures::{HELD_CHECKS, Holding, Work, pool, serving, wait_until_refused};
+use super::fixtures::{HELD_CHECKS, InFlight, SlowBackend, pool, serving, wait_until_refused};
 
 const STOPPING: &str = "stopping once the work in flight is done";
 
-fn with_timeout(limit: &str, a: &Holding) -> String {
+fn with_timeout(limit: &str, a: &SlowBackend) -> String {
     serving(&a.backend).replace("[server]", &format!("[server]\nshutdown_timeout = \"{limit}\""))
 }
 
 #[tokio::test]
 async fn a_stop_fails_readiness_ends_accepting_and_lets_work_finish() {
     for signal in [Signal::TERM, Signal::INT] {
-        let a = Holding::start("a");
+        let a = SlowBackend::start("a");
         let mut ringway = Ringway::start(&with_timeout("1h", &a)).await;
-        let work = Work::begin(&ringway, &a).await;
+        let work = InFlight::begin(&ringway, &a).await;
         let over_http2 = a.hold(Connection::http2(ringway.address()).await).await;
         ringway.signal(signal);
         ringway.wait_for_log(STOPPING).await;
@@ -38,7 +38,7 @@ async fn a_stop_fails_readiness_ends_accepting_and_lets_work_finish() {
 async fn an_http2_client_gets_goaway() {
     const SETTINGS: u8 = 4;
     const GOAWAY: u8 = 7;
-    let a = Holding::start("a");
+    let a = SlowBackend::start("a");
     let ringway = Ringway::start(&serving(&a.backend)).await;
     let mut socket = Connection::socket(ringway.address()).await;
     socket.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").await.unwrap();
@@ -59,7 +59,7 @@ async fn an_http2_client_gets_goaway() {
 
 #[tokio::test]
 async fn idle_connections_do_not_hold_up_a_stop() {
-    let a = Holding::start("a");
+    let a = SlowBackend::start("a");
     let mut ringway = Ringway::start(&with_timeout("1h", &a)).await;
     let _silent = Connection::socket(ringway.address()).await;
     let mut idle = [ringway.connect().await, Connection::http2(ringway.address()).await];
@@ -72,7 +72,7 @@ async fn idle_connections_do_not_hold_up_a_stop() {
 
 #[tokio::test]
 async fn connections_that_were_queued_at_the_stop_are_served() {
-    let a = Holding::start("a");
+    let a = SlowBackend::start("a");
     let mut ringway = Ringway::start(&serving(&a.backend)).await;
     ringway.signal(Signal::STOP);
     let mut queued = Vec::new();
@@ -93,7 +93,7 @@ async fn connections_that_were_queued_at_the_stop_are_served() {
 
 #[tokio::test]
 async fn shutdown_timeout_ends_what_is_left() {
-    let a = Holding::start("a");
+    let a = SlowBackend::start("a");
     let mut ringway = Ringway::start(&with_timeout("1h", &a)).await;
     ringway.reload(&with_timeout("100ms", &a)).await;
     let held = a.hold(ringway.connect().await).await;
@@ -105,7 +105,7 @@ async fn shutdown_timeout_ends_what_is_left() {
 
 #[tokio::test]
 async fn a_second_signal_stops_at_once() {
-    let a = Holding::start("a");
+    let a = SlowBackend::start("a");
     let mut ringway = Ringway::start(&with_timeout("1h", &a)).await;
     let held = a.hold(ringway.connect().await).await;
     ringway.signal(Signal::TERM);
@@ -117,7 +117,7 @@ async fn a_second_signal_stops_at_once() {
 
 #[tokio::test]
 async fn a_stop_does_not_wait_for_the_first_checks() {
-    let a = Holding::start("a");
+    let a = SlowBackend::start("a");
     let config = config("", &pool([&a.backend], HELD_CHECKS));
     let mut ringway = Ringway::spawn(TempDir::new().unwrap(), &config, Command::new(binary()));
     ringway.wait_for_log("admin listening").await;

@@ -5,12 +5,11 @@ use std::os::unix::fs::symlink;
 
 use tempfile::TempDir;
 use testkit::dns::{Entry, Nameserver};
+use testkit::tls::CERTIFICATES;
 use testkit::{Backend, Ringway, binary, config, eventually};
 use tokio::process::Command;
 
-use super::fixtures::{
-    CERTIFICATES, Certificate, HELD_CHECKS, Holding, pool, serving, wait_until_served_by,
-};
+use super::fixtures::{Certificate, HELD_CHECKS, SlowBackend, pool, serving, wait_until_served_by};
 
 fn spawn_watching(directory: TempDir, config: &str) -> Ringway {
     let mut command = Command::new("sh");
@@ -58,7 +57,7 @@ async fn a_config_map_swap_is_loaded() {
 
 #[tokio::test]
 async fn a_certificate_is_renewed_during_the_start_and_after_it() {
-    let (directory, a) = (TempDir::new().unwrap(), Holding::start("a"));
+    let (directory, a) = (TempDir::new().unwrap(), SlowBackend::start("a"));
     Certificate::issue(directory.path());
     let ringway =
         spawn_watching(directory, &config(CERTIFICATES, &pool([&a.backend], HELD_CHECKS)));
@@ -89,7 +88,7 @@ async fn restless_dns_does_not_keep_a_change_from_being_seen() {
         dns.config(&[], &format!("upstreams = [{}, {}]", backend.entry(""), restless.join(", ")))
     };
     let change = |name| dns.set(name, Entry::pods([1 + dns.lookups(name) as u8]));
-    // A lost query puts the names out of step, so that answers come more than once a second.
+    // A lost query staggers the names' refreshes, so DNS answers come more than once a second.
     change(names[0]);
     dns.set(names[1], Entry::Silence);
     let ringway = spawn_watching(TempDir::new().unwrap(), &beside(&a));

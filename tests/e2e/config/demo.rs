@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::process::Stdio;
 
-use rustix::process::{Pid, Signal, kill_process};
-use testkit::{Connection, Metrics, Port, binary, eventually, get, soon};
+use rustix::process::Signal;
+use testkit::{Connection, Metrics, Port, binary, eventually, get, send_signal, soon};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
@@ -105,9 +105,8 @@ impl Demo {
     }
 
     fn signal(&self, signal: Signal) {
-        let pid = self.printed("kill -HUP ", " ").parse().unwrap();
-        assert_eq!(self.child.id(), Some(pid as u32));
-        kill_process(Pid::from_raw(pid).unwrap(), signal).unwrap();
+        assert_eq!(self.child.id(), self.printed("kill -HUP ", " ").parse().ok());
+        send_signal(&self.child, signal);
     }
 }
 

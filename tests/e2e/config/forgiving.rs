@@ -98,12 +98,8 @@ async fn durations_and_sizes_have_the_same_value_in_every_spelling() {
 /// Configurations that users have stored must go on loading, so nothing is taken out of this file.
 #[tokio::test]
 async fn every_setting_of_the_first_release_loads() {
-    let certified = rcgen::generate_simple_self_signed(["app.internal".to_owned()]).unwrap();
-    let directory = with_files(&[
-        ("all.toml", include_str!("../../data/every-setting.toml").to_owned()),
-        ("site.pem", certified.cert.pem()),
-        ("site.key", certified.signing_key.serialize_pem()),
-    ]);
+    let directory = with_files(&[("all.toml", include_str!("../../data/every-setting.toml"))]);
+    testkit::tls::Leaf::write_new(&directory.path().join("conf"), "app.internal");
     let located = ringway(directory.path(), &["locate", "--pool", "web", "alice", "bob"]).await;
     located.assert_valid();
     assert_eq!(located.stdout, "alice\td\nbob\tb\n");

@@ -1,8 +1,8 @@
-//! What is wrong or ambiguous is refused with its file, its line, its text and the mend.
+//! What is wrong or ambiguous is refused with its file, its line, its text and how to fix it.
 
 use super::*;
 
-/// Each case is a line for the file's fifth, and what the message must say.
+/// Each case is the file's fifth line, and what the error must say.
 async fn assert_each_refused(start: &str, cases: &[(&str, &str)]) {
     assert_eq!(start.lines().count(), 4);
     for (line, mend) in cases {

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::*;
 
 const SCHEMA: &str = include_str!("../../../conf/ringway.schema.json");
-/// So unlike any key or choice that the parser lists them all.
+/// It resembles no key or choice, so the parser's error lists all the valid ones.
 const STRANGE: &str = "0000";
 
 /// All that `schema` allows, through references, alternatives and lists.
@@ -18,13 +18,13 @@ fn forms<'a>(root: &'a Value, schema: &'a Value) -> Vec<&'a Value> {
     inner.flat_map(|inner| forms(root, inner)).chain([schema]).collect()
 }
 
-/// What the parser offers when the setting at `path` is `value`, in the message that has `mark`.
+/// The alternatives that the error containing `mark` lists when the setting at `path` is `value`.
 async fn offered(path: &[&str], value: &str, mark: &str) -> BTreeSet<String> {
     let mut text = match path {
         [] => value.trim_matches(['{', '}']).to_owned(),
         _ => format!("{} = {value}", path.join(".")),
     };
-    // These are read only beside a path.
+    // The parser reads these settings only if `path` is set too.
     if let ["pool", _, "health", "expect" | "method", ..] = path {
         text += "\npool.any.health.path = '/'";
     }

@@ -6,6 +6,7 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use testkit::hold::*;
 use testkit::rig::{Feed, H1, H2, PAIRS, Rig, next_data, read_all, request};
+use testkit::wire::read_head;
 use testkit::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -43,7 +44,7 @@ async fn exactly_the_websockets_whose_key_moved_are_told_to_reconnect() {
     }
     join(&ringway, &some_keys_of::<1>("b")[0], "b").await;
     assert_eq!(count(&ringway, "streams_off_owner").await, 0.0);
-    assert_eq!(ringway.metrics().await.sum("ringway_upstream_errors_total", &[]), 0.0);
+    assert_eq!(ringway.metric("upstream_errors_total", &[]).await, 0.0);
 }
 
 #[tokio::test]
@@ -64,14 +65,6 @@ async fn a_recovery_closes_streams_but_a_pool_with_nowhere_to_go_does_not() {
     assert_eq!(socket.closing_code().await, RESTART);
 }
 
-async fn read_head(socket: &mut TcpStream) -> Option<()> {
-    let mut head = Vec::new();
-    while !head.ends_with(b"\r\n\r\n") {
-        head.push(socket.read_u8().await.ok()?);
-    }
-    Some(())
-}
-
 /// A tunnel whose key is about to move, and through which `start` has come.
 struct Tunnel {
     ringway: Ringway,
@@ -86,7 +79,7 @@ impl Tunnel {
         let a = Backend::raw("a", move |mut socket| {
             let sender = sender.clone();
             async move {
-                if read_head(&mut socket).await.is_some() {
+                if !read_head(&mut socket).await.is_empty() {
                     sender.send(socket).unwrap();
                 }
             }
@@ -100,7 +93,7 @@ impl Tunnel {
         let mut upstream = soon("the request", sockets.recv()).await.unwrap();
         let answer = format!("HTTP/1.1 101 Switching Protocols\r\n{upgrade}");
         upstream.write_all(&[answer.as_bytes(), start].concat()).await.unwrap();
-        soon("the 101", read_head(&mut client)).await.unwrap();
+        assert!(read_head(&mut client).await.ends_with("\r\n\r\n"));
         soon("the start", client.read_exact(&mut vec![0; start.len()])).await.unwrap();
         Self { ringway, client, upstream, _a: a }
     }
@@ -137,7 +130,7 @@ async fn nothing_is_written_into_a_frame_that_never_ends_or_into_another_protoco
 async fn a_client_that_is_sending_gets_the_close_frame_too() {
     let mut tunnel = Tunnel::open("websocket", b"\x81\x01").await;
     let _b = scale_out(&tunnel.ringway).await;
-    // A socket that is closed with these unread would be reset.
+    // Closing the socket with these bytes unread would reset the connection.
     tunnel.client.write_all(b"\x81\x81\0\0\0\0x").await.unwrap();
     tunnel.upstream.write_all(b"y").await.unwrap();
     assert_eq!(tunnel.rest().await, [b"y", CLOSE_FRAME].concat());

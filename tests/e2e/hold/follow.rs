@@ -1,4 +1,4 @@
-//! The default, which leaves streams where they are and says so.
+//! `on_move = "follow"`, the default: open streams stay where they are, and are counted.
 
 use testkit::hold::*;
 use testkit::*;

@@ -5,11 +5,10 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use serde_json::json;
+use testkit::calls::Calls;
 use testkit::hold::*;
 use testkit::keys::cookie_of;
 use testkit::*;
-
-use crate::balancing::kit::{Calls, metric};
 
 #[tokio::test]
 async fn keys_in_use_stay_through_each_kind_of_change_and_new_ones_follow_the_ring() {
@@ -37,7 +36,7 @@ async fn keys_in_use_stay_through_each_kind_of_change_and_new_ones_follow_the_ri
         assert_eq!(visit(&ringway, &new).await, "b", "{change}");
         assert!(socket.echoes().await, "{change}");
         assert_eq!(held_keys(&ringway).await, [2.0, 1.0], "{change}");
-        assert_eq!(metric(&ringway, "requests_diverted_total", &[("reason", "hold")]).await, 2.0);
+        assert_eq!(ringway.metric("requests_diverted_total", &[("reason", "hold")]).await, 2.0);
         assert_eq!(count(&ringway, "streams_off_owner").await, 0.0);
         assert_eq!(count(&ringway, "streams_closed_total").await, 0.0);
     }

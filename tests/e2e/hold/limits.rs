@@ -7,7 +7,7 @@ fn at_most(keys: usize, backends: &[Backend]) -> String {
     site_of(&format!("{HOLD}\nmax_held_keys = {keys}"), backends)
 }
 
-/// Returns once the request has ended for Ringway too.
+/// Sends a request for the key, and waits until Ringway no longer counts it as in flight.
 async fn use_key(ringway: &Ringway, key: &str, streams: f64) {
     visit(ringway, key).await;
     ringway.wait_for_metric("ringway_upstream_in_flight", &[], streams).await;

@@ -2,8 +2,7 @@
 
 use testkit::hold::*;
 use testkit::*;
-
-use crate::balancing::kit::{complaint, plan_between, run_on};
+use testkit::{failure_message, plan_between, run_on};
 
 const SECRET: &str = "hunter2";
 
@@ -27,7 +26,7 @@ async fn check_warns_of_the_known_traps() {
         ("key = 'cookie:s'\nlearn = 'cookie:s'\nmissing_key = 'reject'", "none could begin"),
         ("key = 'client_ip'\nlearn = 'cookie:s'", "can never be a request's `key`"),
     ] {
-        let said = complaint(run_on(&pool(settings), &["check"]).await, 0);
+        let said = failure_message(run_on(&pool(settings), &["check"]).await, 0);
         assert!(said.contains(warning), "{settings}: {said}");
     }
     for settings in [
@@ -35,7 +34,7 @@ async fn check_warns_of_the_known_traps() {
         "key = 'cookie:JSESSIONID'\npin = {}",
         "on_move = 'hold'\nmax_load = 1.5\nmax_held_keys = 5",
     ] {
-        assert_eq!(complaint(run_on(&pool(settings), &["check"]).await, 0), "", "{settings}");
+        assert_eq!(failure_message(run_on(&pool(settings), &["check"]).await, 0), "", "{settings}");
     }
 }
 
@@ -58,7 +57,7 @@ async fn bad_values_are_refused_with_their_mend() {
         (with_store("store = { url = 'redis://127.0.0.1', password_file = 'no' }"), "cannot read"),
         (with_store("store = 'redis://word@127.0.0.1'"), "a user but no password"),
     ] {
-        let said = complaint(run_on(&text, &["check"]).await, 1);
+        let said = failure_message(run_on(&text, &["check"]).await, 1);
         assert!(said.contains(mend), "no {mend:?} in: {said}");
     }
 }
@@ -86,7 +85,7 @@ async fn no_mistake_in_the_stores_setting_shows_its_password() {
         "store = { url = 'redis://:SECRET@127.0.0.1', password_file = 'no' }",
     ] {
         let text = with_store(&line.replace("SECRET", SECRET));
-        let said = complaint(run_on(&text, &["check"]).await, 1);
+        let said = failure_message(run_on(&text, &["check"]).await, 1);
         assert!(!ringway.try_reload(&text).await);
         let error = ringway.status().await["reloads"].to_string();
         shown.extend([said, error].into_iter().filter(|text| text.contains(SECRET)));

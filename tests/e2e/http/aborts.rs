@@ -30,7 +30,7 @@ async fn a_client_that_leaves_during_the_response_cancels_it() {
         drop(pending.response().await);
         download.wait_until_dropped().await;
         settle(&rig.ringway).await;
-        assert_eq!(rig.ringway.metrics().await.sum("ringway_upstream_errors_total", &[]), 0.0);
+        assert_eq!(rig.ringway.metric("upstream_errors_total", &[]).await, 0.0);
     }
 }
 
@@ -83,7 +83,7 @@ async fn an_upstream_that_does_not_speak_http_gives_502() {
         let backend = canned(response);
         let ringway = in_front_of(&backend, "", pool).await;
         let status = ringway.get("/", &[]).await.status;
-        // The first health check may already have found it out.
+        // The first health check may already have marked the upstream down.
         assert!(status == 502 || (status == 503 && !pool.is_empty()), "{status}: {response:?}");
         settle(&ringway).await;
     }
@@ -114,7 +114,7 @@ async fn a_response_that_the_upstream_cut_short_never_looks_complete() {
             next_data(&mut body).await;
             download.fail(h2::Error::from(reason));
             let error = read_all(body).await.unwrap_err();
-            // Clients take NO_ERROR for an end, and REFUSED_STREAM for leave to send again.
+            // A client would take NO_ERROR as a clean end, and retry after REFUSED_STREAM.
             let reset = error.source().and_then(|source| source.downcast_ref::<h2::Error>());
             let expected = pair.0.http2.then_some(Reason::INTERNAL_ERROR);
             assert_eq!(reset.and_then(h2::Error::reason), expected);
@@ -161,7 +161,7 @@ async fn a_client_that_leaves_cancels_an_upstream_that_is_not_reading_its_upload
 async fn stray_bytes_after_a_last_request_do_not_cut_its_response() {
     let mut rig = Rig::start((H1, H1), "", "").await;
     let body = "x".repeat(7000);
-    // The bytes go unseen only if the whole exchange is quick, which the first is not.
+    // The client's extra bytes stay unread only in a quick exchange, and the first one is slow.
     for _ in 0..10 {
         // With so small a window, most of the response is still unsent when Ringway is done.
         let socket = tokio::net::TcpSocket::new_v4().unwrap();

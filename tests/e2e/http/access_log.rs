@@ -59,7 +59,7 @@ async fn lines_for_a_pipe_that_nobody_reads_are_dropped_and_counted() {
         let responses = raw(ringway.address(), GET.repeat(200) + LAST_GET).await;
         assert_eq!(statuses(&responses).len(), 201);
     }
-    assert!(ringway.metrics().await.sum("ringway_log_lines_dropped_total", &[]) > 0.0);
+    assert!(ringway.metric("log_lines_dropped_total", &[]).await > 0.0);
 }
 
 #[tokio::test]

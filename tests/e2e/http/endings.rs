@@ -82,7 +82,7 @@ async fn a_reader_that_is_timed_out_is_logged_as_that() {
         let _response = pending.response().await;
         let line = &access_lines(&rig.ringway, 1).await[0];
         assert!(line["status"] == 200 && line["cause"] == "reader_timeout", "{line}");
-        assert_eq!(rig.ringway.metrics().await.sum("ringway_upstream_errors_total", &[]), 0.0);
+        assert_eq!(rig.ringway.metric("upstream_errors_total", &[]).await, 0.0);
     }
 }
 
@@ -115,12 +115,12 @@ async fn an_upload_that_stalls_after_a_success_is_the_fault_of_the_side_that_sta
         }
         let cause = if floods { "stream_timeout" } else { "body_timeout" };
         assert_eq!(access_lines(&rig.ringway, 1).await[0]["cause"], cause);
-        let errors = rig.ringway.metrics().await.sum("ringway_upstream_errors_total", &[]);
+        let errors = rig.ringway.metric("upstream_errors_total", &[]).await;
         assert_eq!(errors, f64::from(floods));
     }
 }
 
-/// It switches protocols, begins a response or says nothing, and then holds its connection.
+/// A backend that upgrades, begins a response or sends nothing, and then keeps the connection open.
 fn holding_backend() -> Backend {
     Backend::raw("a", |mut socket| async move {
         match read_head(&mut socket).await {

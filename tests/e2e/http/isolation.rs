@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 const ERRORS: &str = "ringway_http2_errors_total";
 /// The field `a`, whose value is the byte 0x01.
 const BAD_FIELD: &[u8] = b"\x00\x01a\x01\x01";
-/// Streams, frames on each, and bytes in a frame: many small frames, and whole windows.
+/// Each case is a number of streams, of frames on each, and of bytes in a frame.
 const STALLS: [(usize, usize, usize); 2] = [(24, 1000, 20), (10, 64, 16 << 10)];
 
 #[tokio::test]
@@ -107,7 +107,7 @@ async fn paused_readers_of_an_http2_upstream_cut_and_stall_nobody() {
 
 #[tokio::test]
 async fn small_frames_that_wait_for_paused_readers_end_no_upstream_connection() {
-    // Together they are past h2's default budget, which is half the connection's window.
+    // Together the frames exceed h2's default budget, which is half the connection's window.
     const READERS: usize = 24;
     const MESSAGES: usize = 13_000;
     let backend = Backend::raw("a", |mut socket| async move {

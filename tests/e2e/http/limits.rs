@@ -1,4 +1,4 @@
-//! What is too much gets a quick and clear refusal.
+//! A request over a limit gets a quick and clear refusal.
 
 use tempfile::TempDir;
 use testkit::rig::*;

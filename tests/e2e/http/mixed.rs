@@ -33,7 +33,7 @@ enum End {
     CancelInResponse,
 }
 
-/// All about one request follows from its tag, so each side knows what the other should send.
+/// A request and its response are derived from a tag, so each side knows what should arrive.
 #[derive(Debug, Clone, Copy)]
 struct Script {
     tag: u64,
@@ -100,20 +100,20 @@ impl Script {
 }
 
 #[derive(Default)]
-struct Books {
+struct Observed {
     sent: Mutex<HashMap<String, Script>>,
-    /// Tags whose head an upstream has.
+    /// The tags of the requests whose head has reached an upstream.
     arrived: Mutex<HashSet<u64>>,
-    /// Tags whose upload looked whole to an upstream, and was not the one that was sent.
-    spoilt: Mutex<Vec<u64>>,
+    /// The tags of uploads that ended cleanly at an upstream, but differed from what was sent.
+    corrupted: Mutex<Vec<u64>>,
 }
 
-async fn answer(request: Request<Incoming>, books: Arc<Books>) -> Response<Body> {
+async fn answer(request: Request<Incoming>, observed: Arc<Observed>) -> Response<Body> {
     let script = Script::of(request.uri().path().rsplit('/').next().unwrap().parse().unwrap());
-    books.arrived.lock().unwrap().insert(script.tag);
+    observed.arrived.lock().unwrap().insert(script.tag);
     let Ok(upload) = request.into_body().collect().await else { return Response::new(full("cut")) };
     if upload.to_bytes() != script.bytes(script.upload) || script.end == End::CancelInUpload {
-        books.spoilt.lock().unwrap().push(script.tag);
+        observed.corrupted.lock().unwrap().push(script.tag);
     }
     if script.end == End::CancelBeforeResponse {
         return std::future::pending().await;
@@ -122,15 +122,15 @@ async fn answer(request: Request<Incoming>, books: Arc<Books>) -> Response<Body>
     Response::builder().header("x-tag", script.tag).body(body).unwrap()
 }
 
-fn backend(name: &str, http2: bool, books: &Arc<Books>) -> Backend {
-    let books = books.clone();
+fn backend(name: &str, http2: bool, observed: &Arc<Observed>) -> Backend {
+    let observed = observed.clone();
     if !http2 {
-        return Backend::with(name, move |request| answer(request, books.clone()));
+        return Backend::with(name, move |request| answer(request, observed.clone()));
     }
     Backend::raw(name, move |socket| {
-        let books = books.clone();
+        let observed = observed.clone();
         let service = hyper::service::service_fn(move |request| {
-            let response = answer(request, books.clone());
+            let response = answer(request, observed.clone());
             async { Ok::<_, Infallible>(response.await) }
         });
         let mut builder = hyper::server::conn::http2::Builder::new(TokioExecutor::new());
@@ -140,8 +140,8 @@ fn backend(name: &str, http2: bool, books: &Arc<Books>) -> Backend {
     })
 }
 
-async fn play(connection: &mut Connection, script: Script, books: &Books) {
-    books.sent.lock().unwrap().insert(script.target(), script);
+async fn play(connection: &mut Connection, script: Script, observed: &Observed) {
+    observed.sent.lock().unwrap().insert(script.target(), script);
     let (upload, fed) = Feed::new();
     let body = match script.end {
         End::CancelInUpload => fed,
@@ -151,7 +151,7 @@ async fn play(connection: &mut Connection, script: Script, books: &Books) {
     let request = Request::builder().method(script.method()).uri(script.target());
     let opening = connection.open(request.body(body).unwrap());
     if let End::CancelInUpload | End::CancelBeforeResponse = script.end {
-        let has_arrived = async || books.arrived.lock().unwrap().contains(&script.tag);
+        let has_arrived = async || observed.arrived.lock().unwrap().contains(&script.tag);
         tokio::select! {
             response = opening => panic!("{script:?} got {response:?}"),
             () = eventually("the request to arrive", has_arrived) => return upload.fail("cancelled"),
@@ -175,27 +175,28 @@ async fn play(connection: &mut Connection, script: Script, books: &Books) {
     assert!(read == script.bytes(size), "{script:?} got {} other bytes", read.len());
 }
 
-async fn one_at_a_time(address: SocketAddr, scripts: Vec<Script>, books: &Books) {
+async fn one_at_a_time(address: SocketAddr, scripts: Vec<Script>, observed: &Observed) {
     let mut connection = Connection::http1(address).await;
     for script in scripts {
-        play(&mut connection, script, books).await;
+        play(&mut connection, script, observed).await;
         if script.end != End::Whole {
             connection = Connection::http1(address).await;
         }
     }
 }
 
-async fn multiplexed(address: SocketAddr, scripts: Vec<Script>, books: &Books) {
+async fn multiplexed(address: SocketAddr, scripts: Vec<Script>, observed: &Observed) {
     let Connection::Http2(sender) = Connection::http2(address).await else { unreachable!() };
-    let stream = async |script| play(&mut Connection::Http2(sender.clone()), script, books).await;
+    let stream =
+        async |script| play(&mut Connection::Http2(sender.clone()), script, observed).await;
     join_all(scripts.into_iter().map(stream)).await;
 }
 
-async fn pipelined(address: SocketAddr, mut scripts: Vec<Script>, books: &Books) {
+async fn pipelined(address: SocketAddr, mut scripts: Vec<Script>, observed: &Observed) {
     scripts.retain(|script| script.end == End::Whole);
     let mut requests = Vec::new();
     for script in &scripts {
-        books.sent.lock().unwrap().insert(script.target(), *script);
+        observed.sent.lock().unwrap().insert(script.target(), *script);
         let start = format!("{} {} HTTP/1.1\r\nHost: x\r\n", script.method(), script.target());
         if script.is_upload_chunked {
             requests.push(format!("{start}Transfer-Encoding: chunked\r\n\r\n").into());
@@ -274,9 +275,9 @@ fn configuration(old: &[Backend; 3], new: &[Backend; 3], turn: usize) -> String 
 async fn mixed_traffic_is_delivered_whole_logged_once_and_leaves_nothing_behind() {
     let rounds =
         if std::env::var("RINGWAY_LONG_TESTS").is_ok_and(|it| it == "1") { 400 } else { 8 };
-    let books = Arc::<Books>::default();
+    let observed = Arc::<Observed>::default();
     let [old, new] =
-        [false, true].map(|http2| ["a", "b", "c"].map(|name| backend(name, http2, &books)));
+        [false, true].map(|http2| ["a", "b", "c"].map(|name| backend(name, http2, &observed)));
     let ringway = Ringway::start(&configuration(&old, &new, 0)).await;
     let address = ringway.address();
 
@@ -285,9 +286,9 @@ async fn mixed_traffic_is_delivered_whole_logged_once_and_leaves_nothing_behind(
         for _ in 0..rounds {
             let scripts = (0..rng.usize(1..16)).map(|_| Script::of(rng.u64(..))).collect();
             match rng.u8(..3) {
-                0 => one_at_a_time(address, scripts, &books).await,
-                1 => multiplexed(address, scripts, &books).await,
-                _ => pipelined(address, scripts, &books).await,
+                0 => one_at_a_time(address, scripts, &observed).await,
+                1 => multiplexed(address, scripts, &observed).await,
+                _ => pipelined(address, scripts, &observed).await,
             }
         }
     };
@@ -310,9 +311,9 @@ async fn mixed_traffic_is_delivered_whole_logged_once_and_leaves_nothing_behind(
     assert_eq!(metrics.sum("ringway_upstream_errors_total", &[]), 0.0);
     assert_eq!(metrics.sum("ringway_http2_errors_total", &[]), 0.0);
     assert!(metrics.sum("ringway_config_reloads_total", &[("result", "success")]) > 0.0);
-    assert_eq!(*books.spoilt.lock().unwrap(), [0; 0]);
+    assert_eq!(*observed.corrupted.lock().unwrap(), [0; 0]);
 
-    let mut sent = std::mem::take(&mut *books.sent.lock().unwrap());
+    let mut sent = std::mem::take(&mut *observed.sent.lock().unwrap());
     let count = sent.len();
     eprintln!("{count} requests");
     for line in access_lines(&ringway, count).await {

@@ -140,7 +140,7 @@ async fn with_half_close_a_client_that_has_finished_sending_gets_its_responses()
             for _ in requests {
                 let call = rig.call().await;
                 read_all(call.body).await.unwrap();
-                assert_eq!(rig.ringway.metrics().await.sum("ringway_upstream_in_flight", &[]), 1.0);
+                assert_eq!(rig.ringway.metric("upstream_in_flight", &[]).await, 1.0);
                 call.responder.send(200, full("done"));
             }
             let text = String::from_utf8(read_to_close(&mut stream).await.unwrap()).unwrap();
@@ -244,7 +244,7 @@ async fn max_streams_is_how_many_calls_one_connection_can_have_open() {
         let (responses, _bodies): (Vec<_>, Vec<_>) = (0..limit).map(open).unzip();
         let _open =
             soon("every response", futures_util::future::try_join_all(responses)).await.unwrap();
-        assert_eq!(ringway.metrics().await.sum("ringway_upstream_in_flight", &[]), limit as f64);
+        assert_eq!(ringway.metric("upstream_in_flight", &[]).await, limit as f64);
     }
 }
 

@@ -1,4 +1,4 @@
-//! Requests that wait behind a chunked body, whose end only its reader knows.
+//! Pipelined requests behind a chunked body, whose end can be found only by parsing it.
 
 use http_body_util::BodyExt;
 use testkit::rig::*;
@@ -7,7 +7,7 @@ use testkit::*;
 
 const CHUNKED: &str =
     "POST /first HTTP/1.1\r\nHost: x\r\nTrailer: x-sum\r\nTransfer-Encoding: chunked\r\n\r\n";
-/// It has empty lines, and what looks like a body's end and another request.
+/// Body data that looks like the end of a chunked body followed by another request.
 const DECOY: &str = "\n\n\r\n0\r\n\r\nGET /decoy HTTP/1.1\r\nHost: x\r\n\r\n";
 const ENDS: [&str; 3] = ["0\r\n\r\n", "0;a=b\r\n\r\n", "0\r\nX-Sum: 7\r\n\r\n"];
 const RIGS: [(Side, Side); 3] = [(H1, H1), (H1, H2), (H1_TLS, H1)];

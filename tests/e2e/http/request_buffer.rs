@@ -30,7 +30,7 @@ async fn a_slow_body_ties_up_no_upstream_and_arrives_with_its_length() {
             upload.send(data[..1000].to_vec());
             let pending = rig.send(request("POST", headers, body)).await;
             wait_until_buffering(&rig.ringway).await;
-            assert_eq!(rig.ringway.metrics().await.sum("ringway_upstream_in_flight", &[]), 0.0);
+            assert_eq!(rig.ringway.metric("upstream_in_flight", &[]).await, 0.0);
             assert!(rig.calls.is_empty());
             upload.send(data[1000..].to_vec());
             drop(upload);

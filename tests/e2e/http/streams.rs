@@ -142,7 +142,7 @@ async fn an_upstream_that_ignores_expect_gets_the_body() {
 async fn an_upstream_can_refuse_a_body_before_it_is_sent() {
     let backend = canned("HTTP/1.1 401 Unauthorized\r\nContent-Length: 0\r\n\r\n");
     let ringway = in_front_of(&backend, "", "").await;
-    // On a busy machine the upstream may miss its short turn.
+    // On a busy machine Ringway may send 100 Continue before the upstream refuses, so try again.
     eventually("a refusal without 100 Continue", async || {
         let mut socket = connect_and_write(ringway.address(), EXPECTING).await;
         let head = read_head(&mut socket).await;

@@ -11,22 +11,8 @@ use testkit::tls::*;
 use testkit::*;
 use tokio_rustls::TlsConnector;
 
-struct Site {
-    directory: TempDir,
-    root: Authority,
-    backend: Backend,
-}
-
-impl Site {
-    fn new() -> Self {
-        let (directory, root) = (TempDir::new().unwrap(), Authority::new("root", None));
-        Self { directory, root, backend: Backend::start("a") }
-    }
-
-    fn config(&self, entries: &[String]) -> String {
-        let listener = format!("certificates = [{}]", entries.join(", "));
-        config(&listener, &Backend::upstreams([&self.backend]))
-    }
+fn certificates(entries: &[String]) -> String {
+    format!("certificates = [{}]", entries.join(", "))
 }
 
 /// Makes one request, and says how the handshake went.
@@ -42,31 +28,33 @@ async fn visit(ringway: &Ringway, client: &TlsConnector, name: &'static str) -> 
 
 #[tokio::test]
 async fn both_versions_resume_on_every_worker_and_after_a_reload() {
-    let site = Site::new();
-    let text = site.config(&[site.root.issue("example.test").write(site.directory.path(), "a")]);
-    let ringway = Ringway::start_in(site.directory, &text).await;
+    let Site { root, ringway, config, .. } = &Site::start(|root, directory| {
+        certificates(&[root.issue("example.test").write(directory, "a")])
+    })
+    .await;
     for (version, http2) in [(&TLS12, false), (&TLS12, true), (&TLS13, false), (&TLS13, true)] {
-        let client = tls_client(&site.root, &[version], http2);
-        assert_ne!(visit(&ringway, &client, "example.test").await, HandshakeKind::Resumed);
+        let client = tls_client(root, &[version], http2);
+        assert_ne!(visit(ringway, &client, "example.test").await, HandshakeKind::Resumed);
         for _ in 0..2 {
             // Idle workers take connections in turn.
             for _ in 0..2 {
-                settle(&ringway).await;
-                assert_eq!(visit(&ringway, &client, "example.test").await, HandshakeKind::Resumed);
+                settle(ringway).await;
+                assert_eq!(visit(ringway, &client, "example.test").await, HandshakeKind::Resumed);
             }
-            ringway.reload(&text).await;
+            ringway.reload(config).await;
         }
     }
 }
 
 #[tokio::test]
 async fn sni_chooses_an_exact_name_then_a_wildcard_then_the_first() {
-    let site = Site::new();
-    let leaves = ["127.0.0.1", "*.site.test", "www.site.test"].map(|name| site.root.issue(name));
-    let entries = [0, 1, 2].map(|n| leaves[n].write(site.directory.path(), &n.to_string()));
-    let text = site.config(&entries);
-    let ringway = Ringway::start_in(site.directory, &text).await;
-    let client = tls_client(&site.root, rustls::ALL_VERSIONS, false);
+    let mut leaves = Vec::new();
+    let Site { root, ringway, .. } = &Site::start(|root, directory| {
+        leaves.extend(["127.0.0.1", "*.site.test", "www.site.test"].map(|name| root.issue(name)));
+        certificates(&[0, 1, 2].map(|n| leaves[n].write(directory, &n.to_string())))
+    })
+    .await;
+    let client = tls_client(root, rustls::ALL_VERSIONS, false);
     for (name, chosen) in [("WWW.site.test", 2), ("api.site.test", 1), ("127.0.0.1", 0)] {
         let socket = Connection::socket(ringway.address()).await;
         let stream = handshake(&client, socket, name).await.unwrap();
@@ -82,7 +70,6 @@ async fn sni_chooses_an_exact_name_then_a_wildcard_then_the_first() {
 
 #[tokio::test]
 async fn rsa_and_ecdsa_keys_serve_in_each_pem_form() {
-    let site = Site::new();
     let rsa = KeyPair::generate_for(&PKCS_RSA_SHA256).unwrap().serialize_der();
     let ecdsa = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).unwrap().serialize_der();
     // PKCS#8 is the older form behind a header of a fixed size, into which SEC1's curve moves.
@@ -94,43 +81,47 @@ async fn rsa_and_ecdsa_keys_serve_in_each_pem_form() {
         ("ecdsa-pkcs8.test", &ecdsa, "PRIVATE KEY", &ecdsa),
         ("ecdsa-sec1.test", &ecdsa, "EC PRIVATE KEY", &sec1),
     ];
-    let entries = forms.map(|(name, key, label, encoded)| {
-        let leaf = site.root.issue_for(name, key.as_slice().try_into().unwrap());
-        let entry = leaf.write(site.directory.path(), name);
-        let text = pem::encode(&pem::Pem::new(label, encoded));
-        fs::write(site.directory.path().join(format!("{name}.key")), text).unwrap();
-        entry
-    });
-    let text = site.config(&entries);
-    let ringway = Ringway::start_in(site.directory, &text).await;
+    let Site { root, ringway, .. } = &Site::start(|root, directory| {
+        certificates(&forms.map(|(name, key, label, encoded)| {
+            let leaf = root.issue_for(name, key.as_slice().try_into().unwrap());
+            let entry = leaf.write(directory, name);
+            let text = pem::encode(&pem::Pem::new(label, encoded));
+            fs::write(directory.join(format!("{name}.key")), text).unwrap();
+            entry
+        }))
+    })
+    .await;
     for version in [&TLS12, &TLS13] {
         for (name, ..) in forms {
-            visit(&ringway, &tls_client(&site.root, &[version], true), name).await;
+            visit(ringway, &tls_client(root, &[version], true), name).await;
         }
     }
 }
 
 #[tokio::test]
 async fn a_chain_is_sent_whole() {
-    let site = Site::new();
-    let intermediate = Authority::new("intermediate", Some(&site.root));
-    let leaf = intermediate.issue("example.test");
-    let text = site.config(&[leaf.write(site.directory.path(), "a")]);
-    let chain = leaf.certificate.pem() + &intermediate.0.pem();
-    fs::write(site.directory.path().join("a.pem"), chain).unwrap();
-    let ringway = Ringway::start_in(site.directory, &text).await;
-    visit(&ringway, &tls_client(&site.root, rustls::ALL_VERSIONS, true), "example.test").await;
+    let Site { root, ringway, .. } = &Site::start(|root, directory| {
+        let intermediate = Authority::new("intermediate", Some(root));
+        let leaf = intermediate.issue("example.test");
+        leaf.write(directory, "site");
+        fs::write(directory.join("site.pem"), leaf.certificate.pem() + &intermediate.0.pem())
+            .unwrap();
+        CERTIFICATES.to_owned()
+    })
+    .await;
+    visit(ringway, &tls_client(root, rustls::ALL_VERSIONS, true), "example.test").await;
 }
 
 #[tokio::test]
 async fn a_key_of_another_certificate_is_a_configuration_error() {
-    let site = Site::new();
-    let (directory, mut leaf) = (site.directory.path(), site.root.issue("example.test"));
-    leaf.key = KeyPair::generate().unwrap();
-    fs::write(directory.join("r.toml"), site.config(&[leaf.write(directory, "a")])).unwrap();
-    let output = run(directory, &["check", "r.toml"], b"").await;
-    assert_eq!(output.status.code(), Some(1));
-    assert!(String::from_utf8_lossy(&output.stderr).contains("does not match"));
+    let directory = TempDir::new().unwrap();
+    Leaf::write_new(directory.path(), "example.test");
+    fs::write(directory.path().join("site.key"), KeyPair::generate().unwrap().serialize_pem())
+        .unwrap();
+    let text = config(CERTIFICATES, "upstreams = '127.0.0.1:1'");
+    fs::write(directory.path().join("r.toml"), text).unwrap();
+    let output = run(directory.path(), &["check", "r.toml"], b"").await;
+    assert!(failure_message(output, 1).contains("does not match"));
 }
 
 #[tokio::test]

@@ -1,13 +1,10 @@
-//! Client certificates in both directions, and upstreams that vouch for themselves.
+//! Client certificates in both directions, and upstreams with self-signed certificates.
 
 use std::fs;
 use std::net::SocketAddr;
-use std::sync::Arc;
 
 use rcgen::KeyPair;
-use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::version::{TLS12, TLS13};
-use rustls::{ClientConfig, RootCertStore, SupportedProtocolVersion};
 use tempfile::TempDir;
 use testkit::rig::*;
 use testkit::tls::*;
@@ -16,46 +13,18 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
 use tokio_rustls::TlsConnector;
 
-const CERTIFICATES: &str = "certificates = { cert = \"site.pem\", key = \"site.key\" }";
 const CLIENT_CA: &str = "client_ca = \"clients.pem\"";
 
 /// A listener that wants a certificate from `clients.pem`, and then one that does not.
-struct Site {
-    root: Authority,
-    ringway: Ringway,
-    config: String,
-    _backend: Backend,
-}
-
-impl Site {
-    async fn start(clients: &str) -> Self {
-        let (directory, root) = (TempDir::new().unwrap(), Authority::new("root", None));
-        root.issue("127.0.0.1").write(directory.path(), "site");
-        fs::write(directory.path().join("clients.pem"), clients).unwrap();
-        let backend = Backend::start("a");
-        let listeners = format!(
-            "{CERTIFICATES}\n{CLIENT_CA}\n[[listener]]\naddress = \"127.0.0.1:0\"\n{CERTIFICATES}"
-        );
-        let config = config(&listeners, &Backend::upstreams([&backend]));
-        let ringway = Ringway::start_in(directory, &config).await;
-        Self { root, ringway, config, _backend: backend }
-    }
-
-    /// It resumes sessions where it can.
-    fn client(
-        &self,
-        version: &'static SupportedProtocolVersion,
-        own: Option<&Leaf>,
-    ) -> TlsConnector {
-        let mut roots = RootCertStore::empty();
-        roots.add(self.root.0.der().clone()).unwrap();
-        let builder = ClientConfig::builder_with_provider(default_provider().into());
-        let builder =
-            builder.with_protocol_versions(&[version]).unwrap().with_root_certificates(roots);
-        let Some(own) = own else { return Arc::new(builder.with_no_client_auth()).into() };
-        let (chain, key) = (vec![own.certificate.der().clone()], own.key.serialize_der());
-        Arc::new(builder.with_client_auth_cert(chain, key.try_into().unwrap()).unwrap()).into()
-    }
+async fn start(clients: &str) -> Site {
+    Site::start(|root, directory| {
+        root.issue("127.0.0.1").write(directory, "site");
+        fs::write(directory.join("clients.pem"), clients).unwrap();
+        format!(
+            "{CERTIFICATES}\n{CLIENT_CA}\n[[listener]]\naddress = '127.0.0.1:0'\n{CERTIFICATES}"
+        )
+    })
+    .await
 }
 
 async fn is_served(address: SocketAddr, client: &TlsConnector) -> bool {
@@ -74,7 +43,7 @@ fn self_signed(names: &[&str]) -> Leaf {
 #[tokio::test]
 async fn client_ca_admits_what_it_lists_or_has_issued_and_nothing_else() {
     let (clients, listed) = (Authority::new("clients", None), self_signed(&[]));
-    let site = Site::start(&(clients.0.pem() + &listed.certificate.pem())).await;
+    let site = start(&(clients.0.pem() + &listed.certificate.pem())).await;
     let (issued, unlisted) = (clients.issue("alice"), self_signed(&[]));
     let stranger = Authority::new("clients", None).issue("alice");
     for version in [&TLS12, &TLS13] {
@@ -85,7 +54,7 @@ async fn client_ca_admits_what_it_lists_or_has_issued_and_nothing_else() {
             (Some(&unlisted), false),
             (None, false),
         ] {
-            let client = site.client(version, own);
+            let client = mutual_tls_client(&site.root, &[version], own);
             assert_eq!(is_served(site.ringway.address(), &client).await, admitted);
         }
     }
@@ -94,10 +63,10 @@ async fn client_ca_admits_what_it_lists_or_has_issued_and_nothing_else() {
 #[tokio::test]
 async fn a_template_has_the_clients_subject_also_in_a_resumed_session() {
     let clients = Authority::new("clients", None);
-    let site = Site::start(&clients.0.pem()).await;
+    let site = start(&clients.0.pem()).await;
     let rule = "response_headers.set.X-Subject = '{client_subject}'\n";
     site.ringway.reload(&(site.config.clone() + rule)).await;
-    let alice = site.client(&TLS13, Some(&clients.issue("alice")));
+    let alice = mutual_tls_client(&site.root, &[&TLS13], Some(&clients.issue("alice")));
     let [guarded, open] = site.ringway.listeners()[..] else { panic!("two listeners") };
     for (address, has_subject) in [(guarded, true), (guarded, true), (open, false)] {
         let stream = handshake(&alice, Connection::socket(address).await, "127.0.0.1").await;
@@ -110,9 +79,9 @@ async fn a_template_has_the_clients_subject_also_in_a_resumed_session() {
 async fn no_earlier_session_gets_a_client_past_client_ca() {
     for version in [&TLS12, &TLS13] {
         let clients = Authority::new("clients", None);
-        let site = Site::start(&clients.0.pem()).await;
+        let site = start(&clients.0.pem()).await;
         let [guarded, open] = site.ringway.listeners()[..] else { panic!("two listeners") };
-        let anyone = site.client(version, None);
+        let anyone = mutual_tls_client(&site.root, &[version], None);
         assert!(is_served(open, &anyone).await);
         assert!(!is_served(guarded, &anyone).await);
 
@@ -121,7 +90,7 @@ async fn no_earlier_session_gets_a_client_past_client_ca() {
         site.ringway.reload(&site.config).await;
         assert!(!is_served(guarded, &anyone).await);
 
-        let alice = site.client(version, Some(&clients.issue("alice")));
+        let alice = mutual_tls_client(&site.root, &[version], Some(&clients.issue("alice")));
         assert!(is_served(guarded, &alice).await);
         fs::write(site.ringway.path("clients.pem"), Authority::new("new", None).0.pem()).unwrap();
         site.ringway.reload(&site.config).await;
@@ -132,7 +101,7 @@ async fn no_earlier_session_gets_a_client_past_client_ca() {
 #[tokio::test]
 async fn a_pool_shows_its_certificate_and_a_watch_sees_both_sides_files_change() {
     let (old, new) = (Authority::new("old", None), Authority::new("new", None));
-    let (upstream, directory) = (Site::start(&old.0.pem()).await, TempDir::new().unwrap());
+    let (upstream, directory) = (start(&old.0.pem()).await, TempDir::new().unwrap());
     upstream.root.write(directory.path());
     upstream.root.issue("127.0.0.1").write(directory.path(), "site");
     old.issue("ringway").write(directory.path(), "own");
@@ -156,7 +125,7 @@ async fn a_pool_shows_its_certificate_and_a_watch_sees_both_sides_files_change()
     old.issue("ringway").write(ringway.directory.path(), "own");
     eventually("the renewal", async || ringway.get("/", &[]).await.status == 200).await;
 
-    let bob = upstream.client(&TLS13, Some(&new.issue("bob")));
+    let bob = mutual_tls_client(&upstream.root, &[&TLS13], Some(&new.issue("bob")));
     assert!(!is_served(ringway.listeners()[1], &bob).await);
     fs::write(ringway.path("clients.pem"), new.0.pem()).unwrap();
     eventually("the new client_ca", async || is_served(ringway.listeners()[1], &bob).await).await;
@@ -200,7 +169,7 @@ async fn half_of_a_setting_is_a_configuration_error() {
         let pool = format!("upstreams = [\"127.0.0.1:1\"]\n[pool.web.tls]\nca = \"a.pem\"\n{tls}");
         fs::write(directory.path().join("r.toml"), config(listener, &pool)).unwrap();
         let output = run(directory.path(), &["check", "r.toml"], b"").await;
-        assert_eq!(output.status.code(), Some(1));
-        assert!(String::from_utf8_lossy(&output.stderr).contains(error), "{output:?}");
+        let message = failure_message(output, 1);
+        assert!(message.contains(error), "{message}");
     }
 }

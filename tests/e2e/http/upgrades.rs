@@ -12,7 +12,7 @@ use tokio_tungstenite::{accept_async, client_async};
 const UPGRADE: &str =
     "GET / HTTP/1.1\r\nHost: x\r\nConnection: keep-alive, Upgrade\r\nUpgrade: echo\r\n\r\n";
 
-/// Switches, greets, echoes until the client has finished, and says goodbye.
+/// Upgrades, sends a greeting, echoes until the client half-closes, and sends a last message.
 fn echo_upstream() -> Backend {
     Backend::raw("a", |mut socket| async move {
         let head = read_head(&mut socket).await;
@@ -48,7 +48,7 @@ async fn a_websocket_carries_messages_of_every_size_over_tls() {
         peer.send(message.clone()).await.unwrap();
         assert!(soon("the echo", peer.next()).await.unwrap().unwrap() == message);
     }
-    assert_eq!(ringway.metrics().await.sum("ringway_upstream_in_flight", &[]), 1.0);
+    assert_eq!(ringway.metric("upstream_in_flight", &[]).await, 1.0);
     peer.close(None).await.unwrap();
     assert!(soon("the close", peer.next()).await.unwrap().unwrap().is_close());
     drop(peer);

@@ -58,18 +58,18 @@ async fn a_burst_to_an_http2_upstream_with_slow_handshakes_fails_no_connect_and_
 
 #[tokio::test]
 async fn a_silent_http2_connection_is_probed_without_a_ping_and_replaced() {
-    // Connections that began in an earlier era hear all and say nothing.
-    let (era, unheeded) = (Arc::new(AtomicUsize::new(0)), Arc::<Mutex<Vec<u8>>>::default());
-    let shared = (era.clone(), unheeded.clone());
+    // When `generation` goes up, the connections that are open keep reading but never answer.
+    let (generation, ignored) = (Arc::new(AtomicUsize::new(0)), Arc::<Mutex<Vec<u8>>>::default());
+    let shared = (generation.clone(), ignored.clone());
     let backend = Backend::raw("a", move |mut socket| {
-        let (era, unheeded) = shared.clone();
+        let (generation, ignored) = shared.clone();
         async move {
-            let began = era.load(SeqCst);
+            let began = generation.load(SeqCst);
             greet_client(&mut socket).await;
             while let Some(RawFrame { kind, flags, stream, .. }) = any_frame(&mut socket).await {
                 if (kind, flags) == (SETTINGS, ACK) {
-                } else if era.load(SeqCst) != began {
-                    unheeded.lock().unwrap().push(kind);
+                } else if generation.load(SeqCst) != began {
+                    ignored.lock().unwrap().push(kind);
                 } else if kind == HEADERS {
                     let _ =
                         socket.write_all(&frame(HEADERS, WHOLE_MESSAGE, stream, OK_BLOCK)).await;
@@ -80,20 +80,20 @@ async fn a_silent_http2_connection_is_probed_without_a_ping_and_replaced() {
     let ringway = in_front_of(&backend, "", &format!("{HTTP2}\n{RARE_CHECKS}")).await;
     let mut client = Connection::http2(ringway.address()).await;
     assert_eq!(client.get("/", &[]).await.status, 200);
-    era.store(1, SeqCst);
+    generation.store(1, SeqCst);
     let is_answered = async || {
         timeout(Duration::from_secs(1), client.get("/", &[])).await.is_ok_and(|it| it.status == 200)
     };
     eventually("an answer over a new connection", is_answered).await;
-    let unheeded = unheeded.lock().unwrap();
-    assert!(unheeded.contains(&SETTINGS) && !unheeded.contains(&PING), "{unheeded:?}");
+    let ignored = ignored.lock().unwrap();
+    assert!(ignored.contains(&SETTINGS) && !ignored.contains(&PING), "{ignored:?}");
 }
 
 #[tokio::test]
 async fn a_quiet_stream_on_a_live_http2_connection_keeps_that_connection() {
     let mut rig = Rig::start((H2, H2), "", "").await;
     let (pending, quiet) = rig.begin(empty_get()).await;
-    // Longer than a probe is waited for.
+    // This is longer than Ringway waits for the answer to its probe of a connection.
     sleep(Duration::from_secs(6)).await;
     assert_eq!(rig.port_for(&mut rig.connect().await, "GET", &[]).await, quiet.port);
     quiet.responder.send(200, full(""));

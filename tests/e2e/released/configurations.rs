@@ -1,7 +1,8 @@
 //! The released files, through `check`, `locate` and `plan`.
 
 use tempfile::TempDir;
-use testkit::{empty_nameserver, soon};
+use testkit::tls::Leaf;
+use testkit::{empty_nameserver, output_of, stdout};
 
 use super::*;
 
@@ -20,17 +21,12 @@ const FILES: [(&str, Option<&str>); 9] = [
 
 pub fn directory_with_certificate() -> TempDir {
     let directory = TempDir::new().unwrap();
-    let site = rcgen::generate_simple_self_signed(["app.internal".to_owned()]).unwrap();
-    fs::write(directory.path().join("site.pem"), site.cert.pem()).unwrap();
-    fs::write(directory.path().join("site.key"), site.signing_key.serialize_pem()).unwrap();
+    Leaf::write_new(directory.path(), "app.internal");
     directory
 }
 
 async fn output(directory: &Path, line: &str) -> String {
-    let running = program().args(line.split(' ')).current_dir(directory).output();
-    let output = soon("the command to end", running).await.unwrap();
-    assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
+    stdout(output_of(program().args(line.split(' ')).current_dir(directory), b"").await)
 }
 
 #[tokio::test]

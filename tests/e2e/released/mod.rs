@@ -17,7 +17,7 @@ use tokio::process::Command;
 const RECORD_FROM: &str = "RINGWAY_RECORD_FROM";
 
 fn data() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/released")
+    std::path::absolute("tests/data/released").unwrap()
 }
 
 fn program() -> Command {

@@ -6,7 +6,7 @@ use testkit::{Backend, Port, Ringway, eventually, get};
 use super::configurations::directory_with_certificate;
 use super::*;
 
-/// Labels whose values are the installation's own.
+/// Labels whose values differ between installations.
 const LOCAL_LABELS: [&str; 3] = ["listener", "certificate", "version"];
 
 #[tokio::test]

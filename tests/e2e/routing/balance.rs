@@ -9,7 +9,7 @@ use hyper::body::{Frame, Incoming};
 
 use super::*;
 
-/// It never ends its answer to `/stay`.
+/// A backend whose response to `/stay` never ends.
 fn backend(name: &'static str) -> Backend {
     Backend::with(name, move |request| async move {
         let endless = futures_util::stream::pending::<Result<Frame<Bytes>, Infallible>>();
@@ -31,7 +31,7 @@ async fn weighted(settings: &str) -> (Ringway, [Backend; 3]) {
     (Ringway::start(&config("", &pool)).await, backends)
 }
 
-/// Each has a connection of its own, so they are spread over the workers.
+/// Each request has a connection of its own, so that they spread over the workers.
 async fn stay(ringway: &Ringway) -> (String, Response<Incoming>) {
     let request = Request::get("/stay").body(full("")).unwrap();
     let response = ringway.connect().await.open(request).await.unwrap();
@@ -52,7 +52,7 @@ async fn idle_upstreams_take_turns_by_weight_and_a_dead_one_costs_no_request() {
     for balance in ["round_robin", "least_load"] {
         let (ringway, mut backends) = weighted(&format!("balance = '{balance}'")).await;
         assert_eq!(spread(&ringway, 40).await, [10, 10, 20], "{balance}");
-        assert_eq!(ringway.metrics().await.sum("ringway_requests_without_key_total", &[]), 0.0);
+        assert_eq!(ringway.metric("requests_without_key_total", &[]).await, 0.0);
         let pool = &ringway.status().await["pools"][0];
         assert_eq!([&pool["key"], &pool["balance"]], ["none", balance]);
         assert_eq!(pool["upstreams"][2]["key_share"], 0.5);

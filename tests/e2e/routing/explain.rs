@@ -25,9 +25,7 @@ pool = "web"
 
 async fn explain(ringway: &Ringway, args: &[&str]) -> String {
     let args = [&["explain", "--config", "ringway.toml"], args].concat();
-    let output = run(ringway.directory.path(), &args, b"").await;
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
+    stdout(run(ringway.directory.path(), &args, b"").await)
 }
 
 fn fields(headers: &HeaderMap) -> Value {
@@ -104,7 +102,7 @@ async fn it_agrees_with_the_proxy() {
 async fn it_names_the_routes_line_the_key_and_the_fallbacks() {
     let (ringway, _backends) = site().await;
     let text = std::fs::read_to_string(ringway.path("ringway.toml")).unwrap();
-    // Counted from 0, this is the number of the line before: the route's first.
+    // `position` counts from 0, so this is the line number of the `[[route]]` just above.
     let line = text.lines().position(|line| line.contains("/admin")).unwrap();
     let place = get(ringway.admin(), "/api/locate?key=a%3Cb", &[]).await.json();
     let name = |name: &Value| name.as_str().unwrap().to_owned();

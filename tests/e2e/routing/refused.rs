@@ -1,8 +1,7 @@
-//! What is wrong in a route or a rule is refused with its place and the mend.
-
-use tempfile::TempDir;
+//! What is wrong in a route or a rule is refused with its location and how to fix it.
 
 use super::*;
+use tempfile::TempDir;
 
 /// The exit status and all output of a command, beside a file `a.toml`.
 async fn outcome(text: &str, args: &[&str]) -> (i32, String) {

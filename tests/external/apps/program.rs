@@ -10,7 +10,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tempfile::TempDir;
-use testkit::{Port, eventually};
+use testkit::{Port, eventually, upstream_entry};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
@@ -66,7 +66,7 @@ impl Program {
     }
 }
 
-/// Is killed, with its children, when this is dropped.
+/// A process that is killed, with its children, when this is dropped.
 struct Process {
     child: Child,
     directory: TempDir,
@@ -115,7 +115,7 @@ impl Drop for Process {
     }
 }
 
-/// It also finds `NAME`, `HOST` and `PORT` in its environment.
+/// An application's server. Its environment has `NAME`, `HOST` and `PORT`.
 pub struct Server {
     pub name: &'static str,
     port: Port,
@@ -160,8 +160,7 @@ impl Server {
 
     /// Its entry in `upstreams`, with the settings `more`.
     pub fn entry(&self, more: &str) -> String {
-        let comma = if more.is_empty() { "" } else { ", " };
-        format!("{{ name = {:?}, address = \"{}\"{comma}{more} }}", self.name, self.address())
+        upstream_entry(self.name, self.address(), more)
     }
 
     pub async fn kill(&mut self) {
@@ -169,7 +168,7 @@ impl Server {
         self.process.child.wait().await.unwrap();
     }
 
-    /// On the same port, after a kill.
+    /// Starts it again on the same port after a kill.
     pub async fn restart(&mut self) {
         self.process = Self::listen(self.name, &self.program, self.address()).await;
     }

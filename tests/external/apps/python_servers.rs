@@ -17,20 +17,20 @@ const GUNICORN_SYNC: &str = "gunicorn --bind {address} echo:wsgi";
 const GUNICORN_GTHREAD: &str = "gunicorn --bind {address} --worker-class gthread echo:wsgi";
 const UVICORN: &str = "uvicorn --host {host} --port {port} echo:asgi";
 
-/// Each lane has a pool, and so a connection to the server, to itself.
-const LANES: u32 = 100;
-/// Of a lane's pauses, all together.
+/// Clients that run at once. Each has a pool, and so an upstream connection, of its own.
+const CLIENTS: u32 = 100;
+/// The sum of one client's pauses.
 const DURATION: Duration = Duration::from_secs(20);
 
 /// Returns how many POSTs failed.
-async fn post_with_pauses(address: SocketAddr, lane: u32, pause: Duration, name: &str) -> u32 {
+async fn post_with_pauses(address: SocketAddr, number: u32, pause: Duration, name: &str) -> u32 {
     let (mut client, mut lost) = (Connection::http1(address).await, 0);
-    let host = format!("lane-{lane}.test");
+    let host = format!("client-{number}.test");
     for round in 0..=DURATION.div_duration_f32(pause).round() as u32 {
         if round > 0 {
             tokio::time::sleep(pause).await;
         }
-        let body = format!("{lane}/{round}");
+        let body = format!("{number}/{round}");
         let reply = client.send("POST", "/", &[("host", &host)], body.clone()).await;
         match reply.status {
             200 => assert_eq!(reply.text(), format!("{name} {body}")),
@@ -40,24 +40,24 @@ async fn post_with_pauses(address: SocketAddr, lane: u32, pause: Duration, name:
     lost
 }
 
-/// The lanes' pauses go in even steps from 10 ms below `keep_alive` to 10 ms above it.
+/// The clients' pauses go in even steps from 10 ms below `keep_alive` to 10 ms above it.
 async fn lost_posts(name: &'static str, command: &str, keep_alive: Duration) -> u32 {
     let server = Server::start(name, &Program::python_module(command)).await;
     let mut config = "[[listener]]\naddress = \"127.0.0.1:0\"\n".to_owned();
-    for lane in 0..LANES {
+    for number in 0..CLIENTS {
         config += &format!(
-            "[[route]]\nhost = \"lane-{lane}.test\"\npool = \"lane-{lane}\"\n\
-             [pool.lane-{lane}]\nupstreams = [{}]\n",
+            "[[route]]\nhost = \"client-{number}.test\"\npool = \"client-{number}\"\n\
+             [pool.client-{number}]\nupstreams = [{}]\n",
             server.entry("")
         );
     }
     let ringway = Ringway::start(&config).await;
     let spread = Duration::from_millis(20);
-    let lanes = (0..LANES).map(|lane| {
-        let pause = keep_alive - spread / 2 + spread * lane / LANES;
-        post_with_pauses(ringway.address(), lane, pause, name)
+    let clients = (0..CLIENTS).map(|number| {
+        let pause = keep_alive - spread / 2 + spread * number / CLIENTS;
+        post_with_pauses(ringway.address(), number, pause, name)
     });
-    join_all(lanes).await.iter().sum()
+    join_all(clients).await.iter().sum()
 }
 
 #[tokio::test]

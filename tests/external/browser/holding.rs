@@ -1,4 +1,4 @@
-//! Held keys, stranded streams and the store.
+//! What the page shows of held keys, of streams whose key has moved, and of the store.
 
 use testkit::Ringway;
 use testkit::hold::{HOLD, join, servers, site_of, some_keys_of};

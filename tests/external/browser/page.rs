@@ -6,7 +6,7 @@ use tokio::time::{Duration, Instant, sleep};
 
 use super::chromium::Chromium;
 
-/// What scripts may use. `texts` has only what is rendered.
+/// Helper functions for the tests' scripts. `texts` returns rendered text only.
 const PRELUDE: &str = "
     const one = (selector) => document.querySelector(selector);
     const all = (selector) => [...document.querySelectorAll(selector)];

@@ -8,6 +8,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use tempfile::TempDir;
 use testkit::empty_nameserver;
+use testkit::tls::Leaf;
 use testkit::{Backend, Port, Ringway, eventually, get};
 use tokio::net::TcpStream;
 
@@ -33,9 +34,7 @@ fn with_alerts(config: &str) -> TempDir {
 /// A Ringway that has every series, also those that need TLS, DNS, a store or a failure.
 async fn ringway_with_every_series() -> (Ringway, ([Backend; 2], Port)) {
     let directory = TempDir::new().unwrap();
-    let site = rcgen::generate_simple_self_signed(["example.test".to_owned()]).unwrap();
-    fs::write(directory.path().join("site.pem"), site.cert.pem()).unwrap();
-    fs::write(directory.path().join("site.key"), site.signing_key.serialize_pem()).unwrap();
+    Leaf::write_new(directory.path(), "example.test");
     let (good, rude) = (Backend::start("good"), Backend::raw("rude", async |_| ()));
     let store = Port::reserve();
     let config = format!(

@@ -18,7 +18,7 @@ fn analyze() -> Command {
     tool("systemd-analyze", "the Debian package systemd")
 }
 
-/// Its complaints. Most leave the exit status at 0.
+/// The warnings of `systemd-analyze verify`. Most do not change its exit status.
 fn verify(service: &str) -> String {
     let directory = TempDir::new().unwrap();
     let units = ["ringway.service", "ringway.socket"].map(|unit| directory.path().join(unit));

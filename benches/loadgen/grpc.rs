@@ -17,7 +17,7 @@ use crate::{Result, connect, total};
 
 const CONNECTIONS: u64 = 8;
 const LOAD_STREAMS: u64 = 16;
-/// More calls for each system call, to get through millions of keys.
+/// More streams mean more calls for each system call, which filling millions of keys needs.
 const FILL_STREAMS: u64 = 64;
 const MESSAGE_BYTES: u8 = 64;
 

@@ -1,4 +1,4 @@
-"""Builds benches/rig, and runs its upstreams and its idle WebSockets."""
+"""Builds benches/loadgen, and runs its upstreams and its idle WebSockets."""
 
 import json
 import shutil
@@ -32,10 +32,10 @@ CRATES = {
 
 
 def build() -> Path:
-    """Cargo builds only the rig's crates: as a bench target it would wait for all of Ringway."""
+    """Cargo builds only its crates: as a bench target it would wait for all of Ringway."""
     if not shutil.which("cargo"):
         raise SetupError("cargo is missing; the relay, WebSocket and gRPC workloads need Rust")
-    target = ROOT / "target" / "rig"
+    target = ROOT / "target" / "loadgen"
     messages = _run(
         *("cargo", "build", "--release", "--locked", f"--target-dir={target}"),
         *("--config=profile.release.lto=false", "--message-format=json-render-diagnostics"),
@@ -47,7 +47,7 @@ def build() -> Path:
         for file in message.get("filenames", [])
         if file.endswith(".rlib")
     }
-    binary, sources = target / "rig", ROOT / "benches" / "rig"
+    binary, sources = target / "loadgen", ROOT / "benches" / "loadgen"
     changed = max(file.stat().st_mtime for file in [*sources.iterdir(), *libraries.values()])
     if not binary.exists() or binary.stat().st_mtime < changed:
         _run(
@@ -61,29 +61,29 @@ def build() -> Path:
 def _run(*command: str) -> str:
     result = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
     if result.returncode != 0:
-        raise SetupError(f"{command[0]} could not build benches/rig")
+        raise SetupError(f"{command[0]} could not build benches/loadgen")
     return result.stdout
 
 
 @contextmanager
 def run_upstreams(
-    rig: Sequence[str], directory: Path, protocol: str, count: int = 4
+    loadgen: Sequence[str], directory: Path, protocol: str, count: int = 4
 ) -> Iterator[list[Address]]:
     (_, port), _ = free_addresses()
     addresses = [(f"127.0.0.{1 + index}", port) for index in range(count)]
     log = directory / f"{protocol}-echo.log"
-    with spawn([*rig, f"{protocol}-echo", *map(authority, addresses)], log) as process:
+    with spawn([*loadgen, f"{protocol}-echo", *map(authority, addresses)], log) as process:
         wait_until_ready(process, log, lambda: accepts_connections(addresses[-1]))
         yield addresses
 
 
 @contextmanager
 def idle_websockets(
-    rig: Sequence[str], directory: Path, proxy: Address, count: int, at_once: int = 1
+    loadgen: Sequence[str], directory: Path, proxy: Address, count: int, at_once: int = 1
 ) -> Iterator[Callable[[], int]]:
-    """Yields once all are open. The function tells how many the proxy has closed."""
+    """Once all are open, yields a function that counts those the proxy has closed."""
     log = directory / f"websocket-idle-{count}.log"
-    command = [*rig, "websocket-idle", authority(proxy), str(count), str(at_once)]
+    command = [*loadgen, "websocket-idle", authority(proxy), str(count), str(at_once)]
     with spawn(command, log) as process:
         wait_for_line(process, log, "open")
         yield lambda: log.read_text().splitlines().count("closed")

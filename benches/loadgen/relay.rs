@@ -1,4 +1,4 @@
-//! The least that a proxy can do: one wait, one read and one write for each message, with no
+//! A TCP relay as a lower bound: one wait, one read and one write for each message, with no
 //! parsing. Every client has an upstream connection of its own.
 
 use std::io::{self, ErrorKind, Read, Write};
@@ -18,7 +18,7 @@ const BUFFER_BYTES: usize = 256 * 1024;
 /// One socket of a pair.
 struct End {
     socket: TcpStream,
-    /// What this socket has not taken yet. The other is not read until it has.
+    /// Bytes still to be written to this socket. The other is not read until they are.
     unsent: Vec<u8>,
 }
 
@@ -44,7 +44,7 @@ pub fn run(listen: SocketAddr, upstreams: &[SocketAddr]) -> Result<()> {
                 token => relay.advance(token as usize / 2, token as usize % 2, event.flags),
             }
         }
-        // Last, so that no event of a closed pair reaches a new one in its slot.
+        // Accept last, so that no event of a closed pair reaches a new pair in its slot.
         if client_waits {
             let upstream = upstreams[accepted % upstreams.len()];
             relay.add([listener.accept()?.0, TcpStream::connect(upstream)?])?;

@@ -1,4 +1,4 @@
-//! An upstream that fails is looked up again before its TTL is over.
+//! When an upstream fails, its name is looked up again before the TTL is over.
 
 use hickory_resolver::proto::rr::RData;
 use testkit::Ringway;

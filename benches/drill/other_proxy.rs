@@ -8,8 +8,7 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use tempfile::TempDir;
-use testkit::backend_process::{signal, wait_until_listening};
-use testkit::eventually;
+use testkit::{eventually, send_signal, wait_until_listening};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
@@ -18,7 +17,7 @@ const FILE: &str = "proxy.conf";
 const SIGNAL_AGAIN_AFTER: Duration = Duration::from_secs(3);
 
 pub struct Program {
-    /// Also its Debian package.
+    /// The name of the program and of its Debian package.
     name: &'static str,
     args: &'static [&'static str],
     check: &'static str,
@@ -53,14 +52,14 @@ impl Program {
     }
 }
 
-pub struct Peer {
+pub struct OtherProxy {
     program: &'static Program,
     master: Child,
     directory: TempDir,
     log: Arc<Mutex<Vec<String>>>,
 }
 
-impl Peer {
+impl OtherProxy {
     pub async fn start(program: &'static Program, config: &str, address: SocketAddr) -> Self {
         let (directory, name) = (TempDir::new().unwrap(), program.name);
         fs::write(directory.path().join(FILE), config).unwrap();
@@ -88,7 +87,7 @@ impl Peer {
         }
         let before = self.loads();
         eventually("the reload", async || {
-            signal(&self.master, self.program.reload);
+            send_signal(&self.master, self.program.reload);
             let loaded = eventually("new workers", async || self.loads() > before);
             tokio::time::timeout(SIGNAL_AGAIN_AFTER, loaded).await.is_ok()
         })
@@ -101,10 +100,10 @@ impl Peer {
     }
 }
 
-impl Drop for Peer {
+impl Drop for OtherProxy {
     /// The master ends its workers, which a kill would leave running.
     fn drop(&mut self) {
-        signal(&self.master, Signal::TERM);
+        send_signal(&self.master, Signal::TERM);
         if std::thread::panicking() {
             let log = self.log.lock().unwrap();
             log.iter().rev().take(20).rev().for_each(|line| eprintln!("{line}"));

@@ -2,9 +2,7 @@
 
 use std::cell::RefCell;
 use std::convert::Infallible;
-use std::fs;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::{Request, Response};
@@ -13,12 +11,11 @@ use hyper::body::Incoming;
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::{ClientConfig, RootCertStore};
 use tempfile::TempDir;
 use testkit::backend_process::BackendProcess;
 use testkit::keys::KEY;
-use testkit::{Backend, Ringway, full};
+use testkit::tls::{CERTIFICATES, Leaf};
+use testkit::{Backend, Ringway, full, upstream_entry};
 use tokio::time::sleep;
 use tokio_rustls::TlsConnector;
 
@@ -28,7 +25,7 @@ pub const HTTP2_PATH: &str = "/rpc";
 pub const HOLD_FOR: Duration = Duration::from_secs(30);
 const DOWN_FOR: Duration = Duration::from_secs(5);
 
-pub struct Site {
+pub struct Deployment {
     pub ringway: Ringway,
     /// For HTTP/1 and for HTTP/2.
     pub tls: [TlsConnector; 2],
@@ -49,13 +46,11 @@ struct Outage {
     over: Option<Instant>,
 }
 
-impl Site {
+impl Deployment {
     pub async fn start(binary: &Path) -> (Self, Upstreams) {
         let processes = BackendProcess::three().await;
         let servers = processes.each_ref().map(|process| http2_server(process.name));
-        let entries = processes.each_ref().map(|BackendProcess { name, port, .. }| {
-            format!("{{ name = \"{name}\", address = \"{}\" }}", port.address)
-        });
+        let entries = processes.each_ref().map(|it| upstream_entry(it.name, it.port.address, ""));
         let common = format!(
             "{KEY}\non_move = 'hold'\nhold_for = '{}s'\nupstream_header = 'x-upstream'\n\
              upstream_idle_timeout = '5s'\nconnect_timeout = '20s'\n\
@@ -65,23 +60,23 @@ impl Site {
         let tables = format!(
             "{common}\nupstreams = [{}]\n[pool.rpc]\nprotocol = 'http2'\n{common}\n{}\n\
              [[route]]\npath_prefix = '{HTTP2_PATH}'\npool = 'rpc'\n\
-             [[listener]]\naddress = '127.0.0.1:0'\npool = 'web'\n\
-             certificates = [{{ cert = 'site.pem', key = 'site.key' }}]",
+             [[listener]]\naddress = '127.0.0.1:0'\npool = 'web'\n{CERTIFICATES}",
             entries.join(", "),
             Backend::upstreams(&servers),
         );
         let config = testkit::config("pool = 'web'", &tables)
             .replace("[server]", "[server]\naccess_log = 'access.log'");
         let directory = TempDir::new().unwrap();
-        let tls = write_certificate(directory.path());
+        let certificate = Leaf::write_new(directory.path(), HOST);
+        let tls = [false, true].map(|http2| certificate.client(http2));
         let ringway = Ringway::spawn(
             directory,
             &config,
             crate::under_memory_cap(binary, crate::MEMORY_CAP_MIB),
         );
         ringway.ready().await;
-        let site = Self { ringway, tls, outages: RefCell::default(), config };
-        (site, Upstreams { processes, servers })
+        let deployment = Self { ringway, tls, outages: RefCell::default(), config };
+        (deployment, Upstreams { processes, servers })
     }
 
     /// Gives keys to other upstreams, or every fifth time tries a broken file.
@@ -134,20 +129,5 @@ fn http2_server(name: &'static str) -> Backend {
     Backend::raw(name, move |socket| async move {
         let builder = http2::Builder::new(TokioExecutor::new());
         let _ = builder.serve_connection(TokioIo::new(socket), service_fn(answer)).await;
-    })
-}
-
-fn write_certificate(directory: &Path) -> [TlsConnector; 2] {
-    let site = rcgen::generate_simple_self_signed([HOST.to_owned()]).unwrap();
-    fs::write(directory.join("site.pem"), site.cert.pem()).unwrap();
-    fs::write(directory.join("site.key"), site.signing_key.serialize_pem()).unwrap();
-    ["http/1.1", "h2"].map(|protocol| {
-        let mut roots = RootCertStore::empty();
-        roots.add(site.cert.der().clone()).unwrap();
-        let builder = ClientConfig::builder_with_provider(default_provider().into());
-        let builder = builder.with_safe_default_protocol_versions().unwrap();
-        let mut client = builder.with_root_certificates(roots).with_no_client_auth();
-        client.alpn_protocols = vec![protocol.into()];
-        Arc::new(client).into()
     })
 }

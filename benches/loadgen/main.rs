@@ -16,13 +16,13 @@ use tokio::task::JoinSet;
 type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
 const USAGE: &str = "\
-usage: rig relay LISTEN UPSTREAM...
-       rig websocket-echo LISTEN...
-       rig websocket-load PROXY SECONDS
-       rig websocket-idle PROXY CONNECTIONS AT_ONCE
-       rig grpc-echo LISTEN...
-       rig grpc-load PROXY SECONDS KEYS
-       rig grpc-fill PROXY KEYS";
+usage: loadgen relay LISTEN UPSTREAM...
+       loadgen websocket-echo LISTEN...
+       loadgen websocket-load PROXY SECONDS
+       loadgen websocket-idle PROXY CONNECTIONS AT_ONCE
+       loadgen grpc-echo LISTEN...
+       loadgen grpc-load PROXY SECONDS KEYS
+       loadgen grpc-fill PROXY KEYS";
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {

@@ -1,0 +1,92 @@
+//! Child processes, and runs of the `ringway` command that end by themselves.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::process::{Output, Stdio};
+use std::sync::LazyLock;
+
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::process::{Child, Command};
+
+use crate::{eventually, soon};
+
+/// Cargo names the binary in the environment. A test program that is run by hand finds it one
+/// directory above its own.
+pub fn binary() -> &'static str {
+    static PATH: LazyLock<String> = LazyLock::new(|| {
+        std::env::var("CARGO_BIN_EXE_ringway").unwrap_or_else(|_| {
+            let program = std::env::current_exe().unwrap();
+            program.parent().unwrap().with_file_name("ringway").to_str().unwrap().to_owned()
+        })
+    });
+    &PATH
+}
+
+/// Runs `ringway ARGS` to its end in `directory`.
+pub async fn run(directory: &Path, args: &[&str], input: &[u8]) -> Output {
+    output_of(Command::new(binary()).args(args).current_dir(directory), input).await
+}
+
+/// Runs any program to its end, with `input` on its standard input.
+pub async fn output_of(command: &mut Command, input: &[u8]) -> Output {
+    let mut child = command
+        .kill_on_drop(true)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    let mut stdin = child.stdin.take().unwrap();
+    let feed = async move { stdin.write_all(input).await };
+    soon("the command to end", async { tokio::join!(feed, child.wait_with_output()) })
+        .await
+        .1
+        .unwrap()
+}
+
+/// The standard output of a command that has to succeed.
+#[track_caller]
+pub fn stdout(output: Output) -> String {
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
+/// The standard output of a command that has to succeed and print no warning.
+#[track_caller]
+pub fn printed(output: Output) -> String {
+    assert_eq!(String::from_utf8_lossy(&output.stderr), "");
+    stdout(output)
+}
+
+/// The standard error of a command that has to end with `status`.
+#[track_caller]
+pub fn failure_message(output: Output, status: i32) -> String {
+    assert_eq!(output.status.code(), Some(status));
+    String::from_utf8(output.stderr).unwrap()
+}
+
+/// Runs `ringway ARGS` beside `conf`, which has the configuration `text`.
+pub async fn run_on(text: &str, args: &[&str]) -> Output {
+    let directory = tempfile::TempDir::new().unwrap();
+    std::fs::create_dir(directory.path().join("conf")).unwrap();
+    std::fs::write(directory.path().join("conf/ringway.toml"), text).unwrap();
+    run(directory.path(), args, b"").await
+}
+
+/// Runs `ringway plan` from the configuration `old` to `new`.
+pub async fn plan_between(old: &str, new: &str) -> String {
+    let file = tempfile::Builder::new().suffix(".toml").tempfile().unwrap();
+    std::fs::write(&file, new).unwrap();
+    printed(run_on(old, &["plan", "conf", file.path().to_str().unwrap()]).await)
+}
+
+pub fn send_signal(child: &Child, signal: Signal) {
+    let pid = child.id().expect("a running process");
+    kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
+}
+
+pub async fn wait_until_listening(address: SocketAddr) {
+    eventually("a port to open", async || TcpStream::connect(address).await.is_ok()).await;
+}
