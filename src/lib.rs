@@ -29,6 +29,7 @@ mod worker;
 
 mod balance;
 
+mod process;
 mod proxy;
 
 mod admin;

@@ -5,25 +5,32 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http::StatusCode;
-use percent_encoding::percent_decode_str;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::admin::Process;
 use crate::config::Balance;
 use crate::hold::Digest;
 use crate::pool::{Member, MemberState, PoolSnapshot};
+use crate::process::Process;
 use crate::protocol::failure::Failure;
+use crate::request::query;
 use crate::ring::Ring;
 use crate::runtime::clock;
 use crate::worker::{ListenerSnapshot, Snapshot};
 
-/// More arcs than this are thinner than a pixel.
+/// The status page draws no more arcs than this, since they would be thinner than a pixel.
 const MAX_ARCS: usize = 2048;
 /// How long a draining upstream has to be without a request to count as quiet.
 const QUIET_AFTER: Duration = Duration::from_secs(5);
 
-pub type Refusal = (StatusCode, String);
+pub struct ApiError {
+    pub status: StatusCode,
+    pub message: String,
+}
+
+fn bad_request(message: impl Into<String>) -> ApiError {
+    ApiError { status: StatusCode::BAD_REQUEST, message: message.into() }
+}
 
 /// Where a key goes, as `ringway locate --json` and `/api/locate` tell it.
 #[derive(Serialize)]
@@ -119,9 +126,9 @@ fn upstream_status(pool: &PoolSnapshot, member: &Member, state: &MemberState) ->
     })
 }
 
-pub fn locate(snapshot: &Snapshot, query: &str) -> Result<Value, Refusal> {
+pub fn locate(snapshot: &Snapshot, query: &str) -> Result<Value, ApiError> {
     let pool = chosen_pool(snapshot, query)?;
-    let missing = || (StatusCode::BAD_REQUEST, "add key=KEY to the query".to_owned());
+    let missing = || bad_request("add key=KEY to the query");
     let key = parameter(query, "key").filter(|key| !key.is_empty()).ok_or_else(missing)?;
     let home =
         pool.members.held.as_ref().and_then(|it| it.home_of(Digest::of(&key), clock::micros_now()));
@@ -129,7 +136,7 @@ pub fn locate(snapshot: &Snapshot, query: &str) -> Result<Value, Refusal> {
     let (name, balance) = (pool.name(), pool.members.config.balance);
     if home.is_none() && balance != Balance::Hash {
         let why = format!("pool {name} places requests by {}, not by key", balance.name());
-        return Err((StatusCode::BAD_REQUEST, why));
+        return Err(bad_request(why));
     }
     let mut location = Location::new(&pool.ring, &key);
     if let Some(home) = &home {
@@ -143,7 +150,7 @@ pub fn locate(snapshot: &Snapshot, query: &str) -> Result<Value, Refusal> {
     Ok(answer)
 }
 
-pub fn ring(snapshot: &Snapshot, query: &str) -> Result<Value, Refusal> {
+pub fn ring(snapshot: &Snapshot, query: &str) -> Result<Value, ApiError> {
     let PoolSnapshot { ring, points, .. } = chosen_pool(snapshot, query)?;
     Ok(json!({
         "fingerprint": ring.fingerprint(),
@@ -153,20 +160,22 @@ pub fn ring(snapshot: &Snapshot, query: &str) -> Result<Value, Refusal> {
     }))
 }
 
-fn chosen_pool<'a>(snapshot: &'a Snapshot, query: &str) -> Result<&'a PoolSnapshot, Refusal> {
+fn chosen_pool<'a>(snapshot: &'a Snapshot, query: &str) -> Result<&'a PoolSnapshot, ApiError> {
     match (parameter(query, "pool"), &snapshot.pools[..]) {
         (None, [only]) => Ok(only),
-        (None, _) => Err((StatusCode::BAD_REQUEST, "add pool=NAME to the query".to_owned())),
+        (None, _) => Err(bad_request("add pool=NAME to the query")),
         (Some(name), _) => {
             let name = String::from_utf8_lossy(&name);
-            let unknown = || (StatusCode::NOT_FOUND, format!("there is no pool {name:?}"));
+            let unknown = || ApiError {
+                status: StatusCode::NOT_FOUND,
+                message: format!("there is no pool {name:?}"),
+            };
             Ok(snapshot.pool(&name).ok_or_else(unknown)?)
         }
     }
 }
 
-/// Decoded as a form's field is, but to bytes: a key need not be text.
-fn parameter(query: &str, name: &str) -> Option<Vec<u8>> {
-    let value = query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))?;
-    Some(percent_decode_str(&value.replace('+', " ")).collect())
+/// A parameter's decoded bytes, since a key need not be text.
+fn parameter<'a>(query: &'a str, name: &str) -> Option<Cow<'a, [u8]>> {
+    query::value(query.as_bytes(), name).map(query::decoded)
 }

@@ -1,4 +1,5 @@
-//! Builds a scrape's text. Series are made anew each time, so one whose subject is gone is gone.
+//! Builds a scrape's text. Series are made anew for each scrape, so those of a removed
+//! upstream or listener disappear with it.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +10,7 @@ use crate::counters::Histogram;
 
 pub const CONTENT_TYPE: &str = prometheus::TEXT_FORMAT;
 
-/// A metric's name and help. As Prometheus has it, a counter's name ends in `_total`.
+/// A metric's name and help. A name that ends in `_total` makes it a counter.
 pub struct Definition(pub &'static str, pub &'static str);
 
 type Labels<'a> = &'a [(&'a str, &'a str)];
@@ -34,7 +35,7 @@ impl Exposition {
         self.push(definition, kind, labels, metric);
     }
 
-    /// Adds up the workers' `parts`.
+    /// Adds one histogram, which is the sum of the workers' `parts`.
     pub fn add_histogram(&mut self, definition: &Definition, labels: Labels, parts: &[&Histogram]) {
         let in_bucket =
             |index: usize| parts.iter().map(|part| part.buckets[index].get()).sum::<u64>();

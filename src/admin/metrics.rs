@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::exposition::{Definition as Def, Exposition};
-use crate::admin::Process;
 use crate::counters::{Diversion, LocalResponseCounts};
 use crate::pool::{Member, MemberState, PoolSnapshot, Reason, UpstreamName};
+use crate::process::Process;
 use crate::protocol::failure::Failure;
 use crate::protocol::http2;
 use crate::proxy;

@@ -4,7 +4,6 @@ mod api;
 mod exposition;
 mod metrics;
 mod page;
-mod process;
 
 use std::convert::Infallible;
 use std::rc::Rc;
@@ -22,14 +21,14 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 pub use api::Location;
-pub use process::{Phase, Process};
 
 use crate::net::{Acceptor, ListenSocket};
+use crate::process::{Phase, Process};
 use crate::runtime::supervision;
 
 const MAX_CONNECTIONS: usize = 256;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
-/// A connection is then asked to close, and cut if it has not after `HEADER_TIMEOUT`.
+/// After this long a connection is asked to close. It is cut `HEADER_TIMEOUT` later.
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(60);
 const TEXT: &str = "text/plain; charset=utf-8";
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
@@ -37,13 +36,13 @@ const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src '
 
 pub async fn serve(socket: ListenSocket, process: Rc<Process>) {
     let mut acceptor = Acceptor::new(socket);
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = places.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let Ok(socket) = TcpStream::from_std(acceptor.accept().await.0) else { continue };
         let process = process.clone();
         tokio::task::spawn_local(async move {
             serve_connection(socket, &process).await;
-            drop(place);
+            drop(permit);
         });
     }
 }
@@ -70,10 +69,12 @@ fn respond<B>(request: &Request<B>, process: &Process) -> Response<Full<Bytes>> 
         return response;
     }
     let query = request.uri().query().unwrap_or_default();
-    let json = |result: Result<serde_json::Value, api::Refusal>| {
+    let json = |result: Result<serde_json::Value, api::ApiError>| {
         let (status, value) = match result {
             Ok(value) => (StatusCode::OK, value),
-            Err((status, error)) => (status, serde_json::json!({ "error": error })),
+            Err(api::ApiError { status, message }) => {
+                (status, serde_json::json!({ "error": message }))
+            }
         };
         reply(status, "application/json", format!("{value}\n"))
     };

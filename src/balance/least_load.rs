@@ -3,14 +3,15 @@
 use crate::upstream::LocalUpstream;
 use crate::worker::PoolView;
 
-/// Rounds of turns, after which a tie goes to the first in it. Slow start can make a turn rare.
+/// Ties are broken in round-robin order. Slow start can make an upstream's turn rare, so the search
+/// stops after this many rounds.
 const MAX_ROUNDS: usize = 8;
 
 /// The least loaded member that `may_serve`. Of several, the one whose turn comes
 /// first, so that they share the requests by weight.
 pub fn member(pool: &PoolView, may_serve: impl Fn(&LocalUpstream) -> bool) -> Option<usize> {
     let published = &pool.snapshot;
-    // Points are weight, less what slow start holds back.
+    // Dividing by points, not by weight, also sends less to an upstream in slow start.
     let load = |member: usize| {
         let in_flight = pool.upstreams[member].shared.in_flight();
         in_flight as f64 / f64::from(published.states[member].points)

@@ -6,7 +6,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::Error;
 
-/// No request's head can hold a longer one.
+/// No request's head can hold a longer key.
 const MAX_KEY_BYTES: usize = 1 << 20;
 
 pub struct Keys {

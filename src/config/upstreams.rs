@@ -33,17 +33,6 @@ impl Weight {
     pub fn offered(self) -> u32 {
         if self.drain { 0 } else { self.given }
     }
-
-    /// Takes each upstream's weight and whether it is up, and returns its weight in the ring.
-    /// Backups have weight only when no other upstream has.
-    pub fn in_ring(
-        all: impl Iterator<Item = (Self, bool)> + Clone,
-    ) -> impl Iterator<Item = u32> + Clone {
-        let offered =
-            all.map(|(weight, is_up)| (weight.backup, weight.offered() * u32::from(is_up)));
-        let needs_backup = offered.clone().all(|(is_backup, weight)| is_backup || weight == 0);
-        offered.map(move |(is_backup, weight)| if is_backup == needs_backup { weight } else { 0 })
-    }
 }
 
 /// The upstreams that an entry stands for.

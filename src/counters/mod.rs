@@ -33,11 +33,12 @@ impl Count {
     }
 }
 
-/// Two cache lines, since processors fetch them in pairs.
+/// Aligned to two cache lines, since processors fetch them in pairs.
 #[derive(Default)]
 #[repr(align(128))]
 struct Padded<T>(T);
 
+/// One `T` for each worker.
 pub struct PerWorker<T>(Arc<[Padded<T>]>);
 
 impl<T> Clone for PerWorker<T> {
@@ -57,8 +58,8 @@ impl<T> PerWorker<T> {
         &self.0[worker].0
     }
 
-    pub fn shard(&self, worker: usize) -> Shard<T> {
-        Shard { all: self.clone(), worker }
+    pub fn shard(&self, worker: usize) -> WorkerLocal<T> {
+        WorkerLocal { all: self.clone(), worker }
     }
 
     pub fn downgrade(&self) -> WeakPerWorker<T> {
@@ -83,13 +84,13 @@ impl<T> WeakPerWorker<T> {
     }
 }
 
-/// One worker's own part.
-pub struct Shard<T> {
+/// One worker's own part of a [`PerWorker`].
+pub struct WorkerLocal<T> {
     pub all: PerWorker<T>,
     worker: usize,
 }
 
-impl<T> Deref for Shard<T> {
+impl<T> Deref for WorkerLocal<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -106,7 +107,7 @@ impl FailureCounts {
     }
 }
 
-/// Ringway's own answers, by cause and status. Only a scrape ever waits for the lock.
+/// Ringway's own responses, by cause and status. Only a scrape ever waits for the lock.
 #[derive(Default)]
 pub struct LocalResponseCounts(Mutex<BTreeMap<(&'static str, StatusCode), u64>>);
 
@@ -161,7 +162,7 @@ pub struct PoolCounts {
 
 #[derive(Default)]
 pub struct Histogram {
-    /// Not cumulative. The last is for durations past every bound.
+    /// The counts are not cumulative. The last is of the durations above every bound.
     pub buckets: [Count; Self::BOUNDS_MICROS.len() + 1],
     pub sum_micros: Count,
 }

@@ -12,35 +12,36 @@ use hickory_resolver::proto::op::{self, Edns, Message};
 use hickory_resolver::proto::rr::{Name, RecordType};
 use tokio::time::timeout;
 
-use super::records::{Failure, Item, Records};
-use super::settings::Settings;
+use super::records::{NameserverError, RecordData, Records};
+use super::resolv_conf::ResolvConf;
 use super::transport;
 
 const EDNS_BYTES: u16 = 1232;
-/// Where a firewall drops TCP, every look-up waits this long.
+/// The limit for checking a reply over TCP. It is short, because every look-up waits this long where
+/// a firewall drops TCP.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(1);
-/// Consul's default. Without TCP, a shorter reply is taken as whole.
+/// Consul sends this many records by default. Without TCP, a reply with fewer is taken as whole.
 const SMALLEST_SAMPLE: usize = 3;
 const MAX_SAMPLES: usize = 1000;
 /// The accepted chance that sampling overlooks a given record.
-const OVERSIGHT: f64 = 1e-9;
+const ACCEPTED_MISS_CHANCE: f64 = 1e-9;
 
 pub struct Question {
     pub name: Name,
     pub kind: RecordType,
     /// The last good answer.
-    pub known: BTreeSet<Item>,
-    /// False for an SRV target, which is one machine.
+    pub known: BTreeSet<RecordData>,
+    /// Whether the server may send only some of the records. An SRV target is one machine, so no.
     pub may_be_sampled: bool,
 }
 
 pub struct Nameserver<'a> {
     pub address: SocketAddr,
-    pub settings: &'a Settings,
+    pub settings: &'a ResolvConf,
 }
 
 impl Nameserver<'_> {
-    pub async fn ask(&self, question: &Question) -> Result<Records, Failure> {
+    pub async fn ask(&self, question: &Question) -> Result<Records, NameserverError> {
         let first = if self.settings.tcp_only { None } else { self.over_udp(question).await? };
         let Some(first) = first else {
             return self.over_tcp(question, self.settings.timeout).await;
@@ -55,14 +56,20 @@ impl Nameserver<'_> {
         }
     }
 
-    async fn complete(&self, mut seen: Records, question: &Question) -> Result<Records, Failure> {
+    async fn complete(
+        &self,
+        mut seen: Records,
+        question: &Question,
+    ) -> Result<Records, NameserverError> {
         let sampling = timeout(self.settings.timeout, self.sample(&mut seen, question)).await;
-        // A part is better than nothing, but worse than the last good answer.
+        // A partial answer is used only if there is no earlier one to keep.
         if sampling == Ok(true) || question.known.is_empty() {
             return Ok(seen);
         }
         let server = self.address;
-        Err(Failure::Declined(format!("{server} may have left records out, and fails over TCP")))
+        Err(NameserverError::Declined(format!(
+            "{server} may have left records out, and fails over TCP"
+        )))
     }
 
     /// Adds to `seen` until it is the known answer, or another record would have shown by now.
@@ -70,7 +77,7 @@ impl Nameserver<'_> {
     async fn sample(&self, seen: &mut Records, question: &Question) -> bool {
         let (size, mut chance_of_more) = (seen.items.len() as f64, 1.0);
         for _ in 0..MAX_SAMPLES {
-            if seen.items == question.known || chance_of_more < OVERSIGHT {
+            if seen.items == question.known || chance_of_more < ACCEPTED_MISS_CHANCE {
                 return true;
             }
             let Ok(Some(sample)) = self.over_udp(question).await else { break };
@@ -84,14 +91,18 @@ impl Nameserver<'_> {
     }
 
     /// `None` if the server says that the reply is too long.
-    async fn over_udp(&self, question: &Question) -> Result<Option<Records>, Failure> {
+    async fn over_udp(&self, question: &Question) -> Result<Option<Records>, NameserverError> {
         let query = self.query(question);
         let exchange = transport::over_udp(self.address, &query);
         let reply = self.within(self.settings.timeout, "UDP", exchange).await?;
         reply.map(|reply| Records::read(&reply, question.kind, self.address)).transpose()
     }
 
-    async fn over_tcp(&self, question: &Question, limit: Duration) -> Result<Records, Failure> {
+    async fn over_tcp(
+        &self,
+        question: &Question,
+        limit: Duration,
+    ) -> Result<Records, NameserverError> {
         let query = self.query(question);
         let reply = self.within(limit, "TCP", transport::over_tcp(self.address, &query)).await?;
         Records::read(&reply, question.kind, self.address)
@@ -102,10 +113,13 @@ impl Nameserver<'_> {
         limit: Duration,
         protocol: &str,
         exchange: impl Future<Output = io::Result<T>>,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, NameserverError> {
         let result = timeout(limit, exchange).await.unwrap_or(Err(io::ErrorKind::TimedOut.into()));
         result.map_err(|error| {
-            Failure::NoReply(format!("no reply from {} over {protocol}: {error}", self.address))
+            NameserverError::NoReply(format!(
+                "no reply from {} over {protocol}: {error}",
+                self.address
+            ))
         })
     }
 

@@ -7,18 +7,18 @@ use std::time::Duration;
 use hickory_resolver::proto::op::{Message, ResponseCode};
 use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
 
-use super::Addresses;
+use super::answer::Addresses;
 use crate::config::HostPort;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Item {
+pub enum RecordData {
     Address(IpAddr),
     /// Priority and weight are left out: Kubernetes changes every weight when a pod joins.
     Target(HostPort),
 }
 
 pub struct Records {
-    pub items: BTreeSet<Item>,
+    pub items: BTreeSet<RecordData>,
     /// The addresses that came along with SRV records, by host.
     pub additional: BTreeMap<String, Addresses>,
     /// The end of the reply's chain of CNAME records.
@@ -27,7 +27,7 @@ pub struct Records {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub enum NameserverError {
     #[error("there is no such name")]
     NoSuchName,
     /// The server replied, but could not or would not say.
@@ -38,14 +38,20 @@ pub enum Failure {
 }
 
 impl Records {
-    pub fn read(reply: &Message, kind: RecordType, server: SocketAddr) -> Result<Self, Failure> {
+    pub fn read(
+        reply: &Message,
+        kind: RecordType,
+        server: SocketAddr,
+    ) -> Result<Self, NameserverError> {
         match reply.metadata.response_code {
             ResponseCode::NoError if is_referral(reply) => {
-                return Err(Failure::Declined(format!("{server} does not do recursive look-ups")));
+                return Err(NameserverError::Declined(format!(
+                    "{server} does not do recursive look-ups"
+                )));
             }
             ResponseCode::NoError => {}
-            ResponseCode::NXDomain => return Err(Failure::NoSuchName),
-            code => return Err(Failure::Declined(format!("{server} answered \"{code}\""))),
+            ResponseCode::NXDomain => return Err(NameserverError::NoSuchName),
+            code => return Err(NameserverError::Declined(format!("{server} answered \"{code}\""))),
         }
         let wanted = reply.answers.iter().filter(|record| record.record_type() == kind);
         let mut additional = BTreeMap::<_, Addresses>::new();
@@ -72,33 +78,33 @@ impl Records {
 
     pub fn addresses(&self) -> impl Iterator<Item = IpAddr> {
         self.items.iter().filter_map(|item| match item {
-            Item::Address(ip) => Some(*ip),
-            Item::Target(_) => None,
+            RecordData::Address(ip) => Some(*ip),
+            RecordData::Target(_) => None,
         })
     }
 
     pub fn targets(&self) -> impl Iterator<Item = &HostPort> {
         self.items.iter().filter_map(|item| match item {
-            Item::Target(target) => Some(target),
-            Item::Address(_) => None,
+            RecordData::Target(target) => Some(target),
+            RecordData::Address(_) => None,
         })
     }
 }
 
-/// It names other servers to ask, and says nothing of the name.
+/// A referral names other servers to ask, and says nothing of the name itself.
 fn is_referral(reply: &Message) -> bool {
     let cites = |kind| reply.authorities.iter().any(|record| record.record_type() == kind);
     let knows = reply.metadata.authoritative || reply.metadata.recursion_available;
     reply.answers.is_empty() && !knows && cites(RecordType::NS) && !cites(RecordType::SOA)
 }
 
-fn item_of(record: &Record) -> Option<Item> {
+fn item_of(record: &Record) -> Option<RecordData> {
     match &record.data {
         RData::SRV(srv) if srv.target.is_root() => None,
         RData::SRV(srv) => {
-            Some(Item::Target(HostPort { host: host_of(&srv.target), port: srv.port }))
+            Some(RecordData::Target(HostPort { host: host_of(&srv.target), port: srv.port }))
         }
-        data => data.ip_addr().map(Item::Address),
+        data => data.ip_addr().map(RecordData::Address),
     }
 }
 

@@ -9,12 +9,12 @@ use hickory_resolver::Hosts;
 use hickory_resolver::proto::op;
 use hickory_resolver::proto::rr::{Name, RecordType};
 
-use super::client::{Found, search};
+use super::answer::{Addresses, Answer, Query};
 use super::nameserver::Question;
-use super::records::Item;
-use super::settings::Settings;
+use super::records::RecordData;
+use super::resolv_conf::ResolvConf;
+use super::search::{SearchResult, search};
 use super::system_file::SystemFile;
-use super::{Addresses, Answer, Query};
 use crate::config::Dns;
 
 const MIN_TTL: Duration = Duration::from_secs(1);
@@ -23,12 +23,14 @@ const HOSTS_FILE_TTL: Duration = Duration::from_secs(5);
 const TARGETS_AT_ONCE: usize = 16;
 
 pub struct Resolver {
-    own: Dns,
-    resolv_conf: SystemFile<Settings>,
+    /// What `[server]` sets in place of the system's settings.
+    overrides: Dns,
+    resolv_conf: SystemFile<ResolvConf>,
     hosts: SystemFile<Hosts>,
 }
 
-pub struct Outcome {
+/// After an `error`, `answer` is the last good one, whole or in part.
+pub struct Resolution {
     pub answer: Answer,
     pub ttl: Duration,
     pub error: Option<String>,
@@ -36,37 +38,38 @@ pub struct Outcome {
 
 /// The system's files, as they are for one look-up.
 struct Lookup<'a> {
-    settings: &'a Settings,
+    settings: &'a ResolvConf,
     hosts: &'a Hosts,
 }
 
 impl Resolver {
     pub fn new(settings: Dns) -> Self {
         let resolv_conf = SystemFile::new("/etc/resolv.conf");
-        Self { own: settings, resolv_conf, hosts: SystemFile::new("/etc/hosts") }
+        Self { overrides: settings, resolv_conf, hosts: SystemFile::new("/etc/hosts") }
     }
 
-    pub async fn resolve(&self, query: &Query, last_good: &Answer) -> Outcome {
-        let settings = self.resolv_conf.current(|text| Settings::of_process(text, &self.own));
+    pub async fn resolve(&self, query: &Query, last_good: &Answer) -> Resolution {
+        let settings =
+            self.resolv_conf.current(|text| ResolvConf::of_process(text, &self.overrides));
         let (settings, hosts) = match (settings, self.hosts.current(parse_hosts)) {
             (Ok(settings), Ok(hosts)) => (settings, hosts),
-            (Err(error), _) | (_, Err(error)) => return Outcome::failed(last_good, error),
+            (Err(error), _) | (_, Err(error)) => return Resolution::failed(last_good, error),
         };
         let lookup = Lookup { settings: &settings, hosts: &hosts };
-        let outcome = match query {
+        let resolution = match query {
             Query::Host(name) => lookup.host(name, last_good, true).await,
             Query::Srv(name) => lookup.service(name, last_good).await,
         };
-        Outcome { ttl: outcome.ttl.clamp(MIN_TTL, MAX_TTL), ..outcome }
+        Resolution { ttl: resolution.ttl.clamp(MIN_TTL, MAX_TTL), ..resolution }
     }
 }
 
 impl Lookup<'_> {
-    async fn host(&self, name: &str, last: &Answer, may_be_sampled: bool) -> Outcome {
+    async fn host(&self, name: &str, last: &Answer, may_be_sampled: bool) -> Resolution {
         let addresses = self.in_hosts_file(name);
         if !addresses.is_empty() {
             let answer = Answer { addresses, ..Answer::default() };
-            return Outcome { answer, ttl: HOSTS_FILE_TTL, error: None };
+            return Resolution { answer, ttl: HOSTS_FILE_TTL, error: None };
         }
         let kinds = [RecordType::A, RecordType::AAAA];
         let kinds = if self.settings.no_aaaa { &kinds[..1] } else { &kinds[..] };
@@ -76,37 +79,38 @@ impl Lookup<'_> {
         };
         let questions = |name: &Name| {
             let question = |&kind| {
-                let known = known(kind).map(Item::Address).collect();
+                let known = known(kind).map(RecordData::Address).collect();
                 Question { name: name.clone(), kind, known, may_be_sampled }
             };
             kinds.iter().map(question).collect()
         };
         let found = match search(self.settings, name, last.full_name.as_ref(), questions).await {
             Ok(Some(found)) => found,
-            Ok(None) => return Outcome::failed(last, format!("{name} has no A or AAAA record")),
-            Err(error) => return Outcome::failed(last, format!("{name}: {error}")),
+            Ok(None) => return Resolution::failed(last, format!("{name} has no A or AAAA record")),
+            Err(error) => return Resolution::failed(last, format!("{name}: {error}")),
         };
-        let mut outcome = Outcome::under(found.full_name);
+        let mut resolution = Resolution::empty(found.full_name);
         for (reply, &kind) in found.replies.into_iter().zip(kinds) {
             match reply {
                 Ok(records) => {
-                    outcome.answer.addresses.extend(records.addresses());
-                    outcome.ttl = outcome.ttl.min(records.ttl);
+                    resolution.answer.addresses.extend(records.addresses());
+                    resolution.ttl = resolution.ttl.min(records.ttl);
                 }
                 // Many servers fail on AAAA for a name that has only A records.
                 Err(_) if kind == RecordType::AAAA && known(kind).next().is_none() => {}
                 Err(failure) => {
-                    outcome.answer.addresses.extend(known(kind));
-                    outcome.error = Some(format!("{name}: {failure}"));
+                    resolution.answer.addresses.extend(known(kind));
+                    resolution.error = Some(format!("{name}: {failure}"));
                 }
             }
         }
-        outcome
+        resolution
     }
 
-    async fn service(&self, name: &str, last: &Answer) -> Outcome {
+    async fn service(&self, name: &str, last: &Answer) -> Resolution {
         let questions = |name: &Name| {
-            let known: BTreeSet<Item> = last.targets.keys().cloned().map(Item::Target).collect();
+            let known: BTreeSet<RecordData> =
+                last.targets.keys().cloned().map(RecordData::Target).collect();
             vec![Question {
                 name: name.clone(),
                 kind: RecordType::SRV,
@@ -114,13 +118,13 @@ impl Lookup<'_> {
                 may_be_sampled: true,
             }]
         };
-        let Found { full_name, replies } =
+        let SearchResult { full_name, replies } =
             match search(self.settings, name, last.full_name.as_ref(), questions).await {
                 Ok(Some(found)) => found,
-                Ok(None) => return Outcome::failed(last, format!("{name} has no SRV record")),
-                Err(error) => return Outcome::failed(last, format!("{name}: {error}")),
+                Ok(None) => return Resolution::failed(last, format!("{name} has no SRV record")),
+                Err(error) => return Resolution::failed(last, format!("{name}: {error}")),
             };
-        let mut outcome = Outcome::under(full_name);
+        let mut resolution = Resolution::empty(full_name);
         for records in replies.iter().flatten() {
             let lookups = records.targets().map(|target| async move {
                 let (given, known) =
@@ -129,12 +133,12 @@ impl Lookup<'_> {
             });
             let mut lookups = stream::iter(lookups).buffer_unordered(TARGETS_AT_ONCE);
             while let Some((target, found)) = lookups.next().await {
-                outcome.ttl = outcome.ttl.min(records.ttl).min(found.ttl);
-                outcome.error = outcome.error.or(found.error);
-                outcome.answer.targets.insert(target.clone(), found.answer.addresses);
+                resolution.ttl = resolution.ttl.min(records.ttl).min(found.ttl);
+                resolution.error = resolution.error.or(found.error);
+                resolution.answer.targets.insert(target.clone(), found.answer.addresses);
             }
         }
-        outcome
+        resolution
     }
 
     /// Addresses that were `given` with the SRV records save a look-up, which a forwarder might
@@ -144,13 +148,13 @@ impl Lookup<'_> {
         host: &str,
         given: Option<&Addresses>,
         known: Option<&Addresses>,
-    ) -> Outcome {
+    ) -> Resolution {
         let answer = |addresses: Option<&Addresses>| Answer {
             addresses: addresses.cloned().unwrap_or_default(),
             ..Answer::default()
         };
         if given.is_some() && self.in_hosts_file(host).is_empty() {
-            return Outcome { answer: answer(given), ttl: MAX_TTL, error: None };
+            return Resolution { answer: answer(given), ttl: MAX_TTL, error: None };
         }
         self.host(&format!("{host}."), &answer(known), false).await
     }
@@ -165,9 +169,8 @@ impl Lookup<'_> {
     }
 }
 
-impl Outcome {
-    /// Has no records yet.
-    fn under(full_name: Name) -> Self {
+impl Resolution {
+    fn empty(full_name: Name) -> Self {
         let answer = Answer { full_name: Some(full_name), ..Answer::default() };
         Self { answer, ttl: MAX_TTL, error: None }
     }

@@ -1,4 +1,4 @@
-//! A file of the system's that is parsed again whenever it has changed.
+//! A system file, such as /etc/hosts, that is parsed again whenever it has changed.
 
 use std::cell::{Cell, RefCell};
 use std::fs::{self, File};
@@ -10,11 +10,11 @@ use std::rc::Rc;
 const MAX_BYTES: u64 = 16 << 20;
 
 /// Inode, size, and the time of the last change.
-type Stamp = (u64, u64, i64, i64);
+type Metadata = (u64, u64, i64, i64);
 
 pub struct SystemFile<T> {
     path: PathBuf,
-    stamp: Cell<Option<Stamp>>,
+    stamp: Cell<Option<Metadata>>,
     parsed: RefCell<Option<Rc<T>>>,
 }
 
@@ -45,8 +45,8 @@ impl<T> SystemFile<T> {
         Ok(parsed)
     }
 
-    /// On this thread: the files are small and local, and another thread may fail to start.
-    fn read_if_changed(&self) -> io::Result<Option<(Stamp, Vec<u8>)>> {
+    /// This blocks the calling thread, which is acceptable because the files are small and local.
+    fn read_if_changed(&self) -> io::Result<Option<(Metadata, Vec<u8>)>> {
         let about = fs::metadata(&self.path)?;
         let stamp = (about.ino(), about.size(), about.ctime(), about.ctime_nsec());
         if !about.is_file() || self.stamp.get() == Some(stamp) {

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 const CHANGES_KEPT: usize = 20;
 
+/// Why a ring was replaced.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Reason {
     Health,
@@ -26,21 +27,23 @@ impl Reason {
 }
 
 #[derive(Debug, Clone)]
-pub struct Change {
+pub struct RingChange {
     /// In seconds since 1970.
     pub time: f64,
     pub reason: Reason,
     pub detail: String,
+    /// The fraction of the keys that got another owner.
     pub moved: f64,
 }
 
 #[derive(Debug, Clone, Default)]
 pub struct History {
-    /// By [`Reason`].
+    /// How often the ring was replaced, indexed by [`Reason`].
     pub rebuilds: [u64; Reason::ALL.len()],
+    /// The sum of `moved` over every change.
     pub moved: f64,
     /// The newest first.
-    pub recent: VecDeque<Change>,
+    pub recent: VecDeque<RingChange>,
 }
 
 impl History {
@@ -48,12 +51,13 @@ impl History {
         self.rebuilds.iter().sum()
     }
 
-    pub fn add(&mut self, mut change: Change) {
+    pub fn add(&mut self, mut change: RingChange) {
         self.rebuilds[change.reason as usize] += 1;
         self.moved += change.moved;
-        // The steps of one ramp would push everything else out.
-        let same_ramp =
-            |last: &mut Change| last.reason == Reason::SlowStart && change.reason == last.reason;
+        // The steps of a slow start share one entry, or they would push every other out.
+        let same_ramp = |last: &mut RingChange| {
+            last.reason == Reason::SlowStart && change.reason == last.reason
+        };
         if let Some(last) = self.recent.pop_front_if(same_ramp) {
             change.moved += last.moved;
         }

@@ -1,4 +1,4 @@
-//! The value of a pin cookie. Clients store it, so it may never change.
+//! The value of a pin cookie. Clients store it, so the way that it is made must never change.
 
 /// The digest of the pool's name, a zero byte and the upstream's name.
 pub type PinToken = crate::hold::Digest;

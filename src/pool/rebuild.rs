@@ -5,12 +5,12 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use super::change_log;
-use super::history::{Change, History, Reason};
+use super::history::{History, Reason, RingChange};
 use super::members::{Member, Members};
 use super::slow_start::Ramp;
 use super::snapshot::{MemberState, PoolSnapshot};
 use super::source::MemberSpec;
-use crate::config::{Balance, Pool, Weight};
+use crate::config::{Balance, Pool};
 use crate::counters::PerWorker;
 use crate::ring::Ring;
 use crate::ring::movement;
@@ -47,7 +47,7 @@ pub fn rebuild(
             Some(_) => Reason::Health,
         };
         let detail = change_log::describe(previous, &next);
-        next.history.add(Change { time: clock::unix_time(), reason, detail, moved });
+        next.history.add(RingChange { time: clock::unix_time(), reason, detail, moved });
     }
     Arc::new(next)
 }
@@ -106,11 +106,8 @@ fn member_states(
         MemberState { role, healthy, outage: health.outage(), points, ramp: None }
     });
     let mut states: Vec<MemberState> = states.collect();
-    let offered: Vec<_> = (states.iter())
-        .map(|it| (Weight { given: it.points, drain: false, backup: it.role.is_backup }, true))
-        .collect();
-    for (state, points) in states.iter_mut().zip(Weight::in_ring(offered.into_iter())) {
-        state.points = points;
+    if states.iter().any(|state| state.points > 0 && !state.role.is_backup) {
+        states.iter_mut().filter(|state| state.role.is_backup).for_each(|state| state.points = 0);
     }
 
     let (Some(length), Some(previous)) = (config.slow_start, previous) else { return states };

@@ -159,8 +159,8 @@ impl Rehearsal<'_> {
             false => BodyKeys::default(),
         };
         let PoolSnapshot { members, ring, .. } = snapshot;
-        let pinned = request::pins(&head.headers, pool).find_map(|pin| members.pins.get(&pin));
-        let pinned = pinned.map(|&member| &members[member].upstream);
+        let pinned =
+            request::pinned_member(&head.headers, snapshot).map(|it| &members[it].upstream);
         let found = Received { head, checked, origin }.key(&pool.key, &body_keys);
         told.key = found.as_ref().map(|(source, bytes)| Key::new(source.to_string(), bytes));
         let is_missing = found.is_none();

@@ -2,7 +2,6 @@
 
 use http::{HeaderMap, header};
 
-use crate::config::Pool;
 use crate::pool::{PinToken, PoolSnapshot};
 
 /// The value of every cookie called `name`, over all `Cookie` fields.
@@ -14,13 +13,10 @@ pub fn values<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'
     })
 }
 
-pub fn pins<'a>(headers: &'a HeaderMap, pool: &'a Pool) -> impl Iterator<Item = PinToken> {
-    pool.pin.iter().flat_map(|pin| values(headers, &pin.cookie)).filter_map(PinToken::parse)
-}
-
 /// The healthy member that the request is pinned to.
 pub fn pinned_member(headers: &HeaderMap, pool: &PoolSnapshot) -> Option<usize> {
-    pins(headers, &pool.members.config)
+    values(headers, &pool.config().pin.as_ref()?.cookie)
+        .filter_map(PinToken::parse)
         .filter_map(|pin| pool.members.pins.get(&pin).copied())
         .find(|&member| pool.states[member].healthy)
 }

@@ -8,7 +8,7 @@ mod outgoing;
 pub mod query;
 mod received;
 
-pub use cookies::{pinned_member, pins};
+pub use cookies::pinned_member;
 pub use forwarded::Forwarded;
 pub use head::CheckedHead;
 pub use origin::{Arrival, Origin, ip_text};

@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::share::POSITIONS;
 use super::{Placement, Ring};
 
-/// The most for a sampled fraction: a fifth of the promised 0.002.
+/// The largest standard error of a sampled fraction. It is a fifth of the 0.002 that `plan` promises.
 const STANDARD_ERROR: f64 = 0.0004;
 const SAMPLES_AT_A_TIME: u64 = 50_000;
 /// A reshuffle has a flow for every pair of nodes. With more pairs than this it lists none.
@@ -41,7 +41,7 @@ impl Movement {
         if before.is_empty() || after.is_empty() {
             return Self::from_shares(before, after, Vec::new());
         }
-        let mut tally = Tally::new(old, new);
+        let mut tally = OwnerCounts::new(old, new);
         let exact = old.placement() == new.placement() && !old.is_multi_probe();
         if exact {
             tally.add_arcs();
@@ -145,14 +145,14 @@ fn largest_first(mut flows: Vec<Flow>) -> Vec<Flow> {
 }
 
 /// Counts keys by their old and new owner.
-pub struct Tally<'rings> {
+pub struct OwnerCounts<'rings> {
     old: &'rings Ring,
     new: &'rings Ring,
     counts: HashMap<(Option<usize>, Option<usize>), u64>,
     total: u64,
 }
 
-impl<'rings> Tally<'rings> {
+impl<'rings> OwnerCounts<'rings> {
     pub fn new(old: &'rings Ring, new: &'rings Ring) -> Self {
         Self { old, new, counts: HashMap::new(), total: 0 }
     }

@@ -14,12 +14,13 @@ pub fn uptime() -> Duration {
     START.elapsed()
 }
 
-/// Milliseconds at `instant`, never 0.
+/// [`micros`] in milliseconds. It is never 0, which can therefore mean "never".
 pub fn millis(instant: Instant) -> u64 {
     micros(instant) / 1000
 }
 
-/// Microseconds at `instant`, from a start so long ago that a store's entries are all younger.
+/// `instant` in microseconds since 1,000 days before the process started. The offset leaves room
+/// for the times of held keys that are older than the process.
 pub fn micros(instant: Instant) -> u64 {
     let uptime = instant.saturating_duration_since(*START);
     (uptime.as_secs() + 1_000 * 24 * 3600) * 1_000_000 + u64::from(uptime.subsec_micros())

@@ -11,7 +11,7 @@ use crate::runtime::supervision::Critical;
 
 const QUEUE_LINES: usize = 8192;
 const BATCH_BYTES: usize = 64 << 10;
-/// While the thread sleeps, senders need no system call to wake it.
+/// The thread sleeps this long between batches. Meanwhile senders need no system call to wake it.
 const GATHER: Duration = Duration::from_millis(5);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -35,7 +35,7 @@ impl LineWriter {
         let (queue, messages) = mpsc::sync_channel(QUEUE_LINES);
         thread::Builder::new().name("log".into()).spawn(move || {
             let _critical = Critical("the log's thread");
-            pump(&messages, to, dropped);
+            write_batches(&messages, to, dropped);
         })?;
         Ok(Self { queue, dropped })
     }
@@ -72,7 +72,7 @@ impl Write for &LineWriter {
     }
 }
 
-fn pump(messages: &Receiver<Message>, mut to: impl Write, dropped: &AtomicU64) {
+fn write_batches(messages: &Receiver<Message>, mut to: impl Write, dropped: &AtomicU64) {
     let mut batch = Vec::new();
     while let Ok(first) = messages.recv() {
         let (mut lines, mut flush) = (0, None);

@@ -1,5 +1,5 @@
-//! Supervision. A panic costs its task. If the process needs that task, it stops with a failure, so
-//! that whatever started it starts another.
+//! A panic ends only its own task. If that task is critical, the process stops with a failure, so
+//! that its service manager starts another.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -14,7 +14,7 @@ pub static PANICS: AtomicU64 = AtomicU64::new(0);
 static LOST: OnceLock<&'static str> = OnceLock::new();
 static LOSS: Notify = Notify::const_new();
 
-/// Held by a task or a thread that the process cannot do without, under its name.
+/// A guard that a critical task or thread holds. It has the name to report if that panics.
 pub struct Critical(pub &'static str);
 
 impl Drop for Critical {
@@ -25,11 +25,12 @@ impl Drop for Critical {
     }
 }
 
-/// The first vital part that has died.
+/// The name of the first critical task that has died.
 pub fn lost() -> Option<&'static str> {
     LOST.get().copied()
 }
 
+/// Returns when a critical task dies.
 pub async fn loss() {
     LOSS.notified().await;
 }
@@ -52,7 +53,7 @@ mod tests {
     use crate::net::{self, Task};
 
     #[test]
-    fn only_the_panic_of_a_vital_task_is_a_loss() {
+    fn only_the_panic_of_a_critical_task_is_a_loss() {
         net::runtime().unwrap().block_on(async {
             let connection = tokio::task::spawn_local(async { panic!("in a connection") });
             assert!(connection.await.is_err());

@@ -3,10 +3,10 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use crate::admin::Process;
 use crate::hold::Table;
 use crate::net::Task;
 use crate::pool::PoolSnapshot;
+use crate::process::Process;
 use crate::runtime::clock;
 
 const EVERY: Duration = Duration::from_secs(1);

@@ -6,20 +6,26 @@ use std::sync::Arc;
 
 use tracing::{info, warn};
 
-use super::sockets::{self, ListenerSocket, Role};
+use super::sockets::{self, ListenerSocket, SocketUse};
 use super::workers::{Accepting, Workers};
 use crate::admin;
-use crate::admin::Process;
 use crate::config::Config;
 use crate::net::Task;
+use crate::process::Process;
 use crate::worker::{ListenerSnapshot, ListenerState};
 
 pub struct Listeners {
     workers: Workers,
     process: Rc<Process>,
     inherited: Vec<ListenerSocket>,
-    serving: Vec<(ListenerSocket, Arc<ListenerState>, Accepting)>,
+    serving: Vec<Serving>,
     admin: Option<(ListenerSocket, Task)>,
+}
+
+struct Serving {
+    bound: ListenerSocket,
+    state: Arc<ListenerState>,
+    accepting: Accepting,
 }
 
 /// The sockets of a configuration, bound and not yet served.
@@ -28,7 +34,7 @@ pub struct BoundSockets {
     admin: Option<ListenerSocket>,
 }
 
-pub struct Addresses {
+pub struct BoundAddresses {
     pub listeners: Vec<SocketAddr>,
     pub admin: Option<SocketAddr>,
 }
@@ -44,20 +50,22 @@ impl Listeners {
         Self { workers, process, inherited, serving: Vec::new(), admin: None }
     }
 
-    /// Binds what `config` needs and changes nothing that is being served.
+    /// Binds the sockets that `config` needs. Nothing that is being served changes yet.
     pub fn prepare(&self, config: &Config) -> Result<BoundSockets, String> {
-        let listeners = config.listeners.iter().map(|listener| (Role::Proxy, listener.address));
-        let wanted: Vec<_> = listeners.chain(config.admin.map(|at| (Role::Admin, at))).collect();
-        let open = (self.serving.iter().map(|(bound, ..)| (Role::Proxy, bound.clone())))
-            .chain(self.admin.iter().map(|(bound, _)| (Role::Admin, bound.clone())));
+        let listeners =
+            config.listeners.iter().map(|listener| (SocketUse::Proxy, listener.address));
+        let wanted: Vec<_> =
+            listeners.chain(config.admin.map(|at| (SocketUse::Admin, at))).collect();
+        let open = (self.serving.iter().map(|old| (SocketUse::Proxy, old.bound.clone())))
+            .chain(self.admin.iter().map(|(bound, _)| (SocketUse::Admin, bound.clone())));
         let mut bound = sockets::bind_all(&wanted, open.collect(), &self.inherited)?;
         for unused in self.inherited.iter().filter(|socket| !bound.iter().any(|b| b.is(socket))) {
             warn!(address = %unused.address, "no listener has the address of this socket from systemd");
         }
         let admin = config.admin.and_then(|_| bound.pop());
         let proxies = bound.into_iter().zip(&config.listeners).map(|(bound, config)| {
-            let state = match self.serving.iter().find(|(old, ..)| old.is(&bound)) {
-                Some((_, state, _)) => state.clone(),
+            let state = match self.serving.iter().find(|old| old.bound.is(&bound)) {
+                Some(old) => old.state.clone(),
                 None => Arc::new(ListenerState::new(bound.address, self.workers.count())),
             };
             (bound, ListenerSnapshot { state, config: config.clone() })
@@ -88,28 +96,29 @@ impl Listeners {
         let mut kept = std::mem::take(&mut self.serving);
         for (nth, (bound, listener)) in sockets.proxies.into_iter().enumerate() {
             let state = listener.state.clone();
-            let accepting = match kept.iter().position(|(old, ..)| old.is(&bound)) {
-                Some(index) => kept.swap_remove(index).2,
+            let accepting = match kept.iter().position(|old| old.bound.is(&bound)) {
+                Some(index) => kept.swap_remove(index).accepting,
                 None => {
                     info!(address = %bound.address, tls = listener.config.tls.is_some(), "listening");
                     self.workers.accept(listener, bound.socket.clone(), nth)
                 }
             };
-            self.serving.push((bound, state, accepting));
+            self.serving.push(Serving { bound, state, accepting });
         }
     }
 
-    pub fn addresses(&self) -> Addresses {
-        Addresses {
-            listeners: self.serving.iter().map(|(bound, ..)| bound.address).collect(),
+    pub fn addresses(&self) -> BoundAddresses {
+        BoundAddresses {
+            listeners: self.serving.iter().map(|it| it.bound.address).collect(),
             admin: self.admin.as_ref().map(|(bound, _)| bound.address),
         }
     }
 
     pub async fn stop_accepting(&mut self, which: impl Fn(&ListenerSocket) -> bool) {
-        let leaving: Vec<_> = self.serving.extract_if(.., |(bound, ..)| which(bound)).collect();
-        for (ListenerSocket { address, inherited, socket, .. }, _, accepting) in leaving {
-            // Then the socket closes right after its last accept.
+        let leaving: Vec<_> = self.serving.extract_if(.., |it| which(&it.bound)).collect();
+        for Serving { bound, accepting, .. } in leaving {
+            let ListenerSocket { address, inherited, socket, .. } = bound;
+            // With this reference gone, the socket closes right after its last accept.
             drop(socket);
             accepting.stop(!inherited).await;
             info!(%address, "no longer listening");

@@ -26,13 +26,13 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tracing::{debug, info, warn};
 
-pub use listeners::Addresses;
-pub use sockets::explain as explain_bind_error;
+pub use listeners::BoundAddresses;
+pub use sockets::explain_bind_error;
 
-use crate::admin::{Phase, Process};
 use crate::config::{Problems, Source};
 use crate::net::Offload;
 use crate::pool::Reason;
+use crate::process::{Phase, Process};
 use crate::runtime::supervision;
 use file_watch::FileWatch;
 use listeners::Listeners;
@@ -41,10 +41,10 @@ use supervisor::Supervisor;
 use workers::Workers;
 
 const DRAINED_POLL: Duration = Duration::from_millis(10);
-/// A process that has lost a vital part is soon to be replaced.
+/// When a critical task has died the process should be replaced soon, so it drains for less long.
 const MAX_DRAIN_AFTER_LOSS: Duration = Duration::from_secs(5);
 
-/// For all that reads or opens files, which can hang.
+/// Files are opened and read on this thread, because a file system can hang.
 static FILES: Offload = Offload::new("files");
 
 #[derive(Debug, thiserror::Error)]
@@ -64,9 +64,9 @@ pub enum StartError {
 pub async fn run(
     source: Source,
     watch: bool,
-    on_ready: impl FnOnce(Addresses),
+    on_ready: impl FnOnce(BoundAddresses),
 ) -> Result<(), StartError> {
-    // First of all, since each of these would end the process until it is handled.
+    // Signals come first, since each of these ends a process that has no handler for it.
     let mut hangup = signal(SignalKind::hangup())?;
     let mut stop = StopSignals::new()?;
     let inherited = sockets::inherit().map_err(StartError::Listen)?;
@@ -119,7 +119,7 @@ pub async fn run(
     Ok(())
 }
 
-/// Never returns. Signals that come during a reload make one more, which reads the newest files.
+/// Never returns. Any number of signals during a reload cause one more, which reads the newest files.
 async fn follow_changes(
     supervisor: &mut Supervisor,
     hangup: &mut Signal,
@@ -183,7 +183,7 @@ impl StopSignals {
     }
 }
 
-/// The usual soft limit of 1,024 is for programs that use `select`.
+/// The usual soft limit of 1,024 only protects programs that use `select`, and Ringway does not.
 fn raise_file_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {

@@ -14,7 +14,7 @@ use crate::net::ListenSocket;
 const BACKLOG: i32 = 65_535;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Role {
+pub enum SocketUse {
     Proxy,
     Admin,
 }
@@ -25,7 +25,7 @@ pub struct ListenerSocket {
     requested: SocketAddr,
     pub address: SocketAddr,
     pub socket: ListenSocket,
-    /// It stays open in systemd, for the next process.
+    /// systemd passed it in, and keeps it open for the next process.
     pub inherited: bool,
 }
 
@@ -66,15 +66,15 @@ pub fn inherit() -> Result<Vec<ListenerSocket>, String> {
 /// A socket for each of `wanted`: one of `open`, else one of `inherited`, else a new one.
 /// Dropping the result undoes it.
 pub fn bind_all(
-    wanted: &[(Role, SocketAddr)],
-    mut open: Vec<(Role, ListenerSocket)>,
+    wanted: &[(SocketUse, SocketAddr)],
+    mut open: Vec<(SocketUse, ListenerSocket)>,
     inherited: &[ListenerSocket],
 ) -> Result<Vec<ListenerSocket>, String> {
     let mut spare: Vec<&ListenerSocket> = inherited.iter().collect();
-    let mut keep = |&(role, address): &(Role, SocketAddr)| {
-        // Port 0 is the same address only for the same role, and then in the order given.
-        let fits = |(had, bound): &(Role, ListenerSocket)| {
-            bound.serves(address) || (*had == role && bound.requested == address)
+    let mut keep = |&(usage, address): &(SocketUse, SocketAddr)| {
+        // Port 0 is the same address only for the same use, and then in the order given.
+        let fits = |(had, bound): &(SocketUse, ListenerSocket)| {
+            bound.serves(address) || (*had == usage && bound.requested == address)
         };
         let found = match open.iter().position(fits) {
             Some(index) => open.remove(index).1,
@@ -85,7 +85,8 @@ pub fn bind_all(
     };
     let kept: Vec<Option<ListenerSocket>> = wanted.iter().map(&mut keep).collect();
     let leaving: Vec<ListenerSocket> = open.into_iter().map(|(_, bound)| bound).collect();
-    let bind_new = |address| bind(address, &leaving).map_err(|error| explain(address, &error));
+    let bind_new =
+        |address| bind(address, &leaving).map_err(|error| explain_bind_error(address, &error));
     let sockets = kept.into_iter().zip(wanted);
     sockets.map(|(kept, &(_, address))| kept.map_or_else(|| bind_new(address), Ok)).collect()
 }
@@ -114,12 +115,12 @@ fn bind(address: SocketAddr, leaving: &[ListenerSocket]) -> io::Result<ListenerS
     ListenerSocket::new(address, socket.into(), false)
 }
 
-pub fn explain(address: SocketAddr, error: &io::Error) -> String {
-    let mend = match error.kind() {
+pub fn explain_bind_error(address: SocketAddr, error: &io::Error) -> String {
+    let advice = match error.kind() {
         io::ErrorKind::AddrInUse => "; stop the program that has this port, or choose another",
         io::ErrorKind::PermissionDenied => "; ports below 1024 need CAP_NET_BIND_SERVICE",
         io::ErrorKind::AddrNotAvailable => "; this machine does not have that IP address",
         _ => "",
     };
-    format!("cannot listen on {address}: {error}{mend}")
+    format!("cannot listen on {address}: {error}{advice}")
 }

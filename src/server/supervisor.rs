@@ -9,10 +9,10 @@ use tracing::{error, info, warn};
 use super::listeners::{BoundSockets, Listeners};
 use super::publisher::{DesiredState, Event, Publisher};
 use super::{FILES, access_log};
-use crate::admin::Process;
 use crate::config::{AccessLog, Config, Server, Source};
 use crate::hold::Keeper;
 use crate::pool::{Membership, Reason};
+use crate::process::Process;
 use crate::route::Router;
 use crate::runtime::line_writer::LineWriter;
 use crate::worker::Snapshot;
@@ -125,7 +125,7 @@ impl Supervisor {
             problems.0.iter().map(|problem| problem.summary()).collect::<Vec<_>>()
         })?;
         let access_log = self.open_access_log(&config).await.map_err(|error| vec![error])?;
-        // Last, since a new socket queues clients at once, and dropping it would reset them.
+        // Binding comes last. A new socket queues clients at once, and a later failure would reset them.
         let sockets = self.listeners.prepare(&config).map_err(|error| vec![error])?;
         Ok(PreparedReload { config, sockets, access_log })
     }
@@ -172,7 +172,7 @@ impl Supervisor {
 
     async fn open_access_log(&self, config: &Config) -> Result<Option<LineWriter>, String> {
         let wanted = &config.server.access_log;
-        // Standard output cannot be rotated, and a second thread on it could only wait.
+        // Standard output is not rotated, so its writer is kept rather than opened again.
         if *wanted == AccessLog::Stdout
             && self.config.server.access_log == *wanted
             && self.base.access_log.is_some()

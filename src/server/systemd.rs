@@ -8,7 +8,7 @@ use tracing::warn;
 use super::workers::Workers;
 use crate::net::Task;
 
-/// For the work after the last request.
+/// Time for the work that is left after the last request.
 const STOP_MARGIN: Duration = Duration::from_secs(5);
 
 pub fn ready(status: &str) {
@@ -27,7 +27,7 @@ pub fn stopping(shutdown_timeout: Duration) {
     notify(&[NotifyState::Stopping, NotifyState::Custom(&extension)]);
 }
 
-/// Under `WatchdogSec`, gives a sign of life for as long as every worker does.
+/// Under `WatchdogSec`, sends keep-alive messages for as long as every worker responds.
 pub fn feed_watchdog(workers: Workers) -> Option<Task> {
     let limit = sd_notify::watchdog_enabled()?;
     Some(Task::spawn(async move {

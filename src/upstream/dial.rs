@@ -22,7 +22,7 @@ const FULL_QUEUE_RETRY: Duration = Duration::from_millis(5);
 #[derive(Clone)]
 pub struct DialError {
     pub failure: Failure,
-    /// For operators: it may hold an address.
+    /// For the log only, since it may hold an address that clients should not see.
     pub detail: String,
 }
 
@@ -56,7 +56,7 @@ impl Upstream {
         let result = result.unwrap_or_else(|_| Err(Failure::ConnectTimeout.into()));
         match result.as_ref().map_err(|error| error.failure) {
             Err(Failure::Exhausted) => {}
-            // One that is answering is only busy, with a full accept queue.
+            // An upstream that answers other requests is only busy, with a full accept queue.
             Err(Failure::ConnectTimeout) if self.good_responses() != responses => {}
             result => self.health.note_connect(result.map(drop)),
         }
@@ -72,7 +72,7 @@ impl Upstream {
         Ok(http2::Connection::handshake(stream, &self.name, self.endpoint.tls.is_some()).await?)
     }
 
-    /// The caller ends the wait after `limit`, which is here only to be shared among addresses.
+    /// The caller enforces `limit`. It is passed in only to be divided among the addresses.
     pub(super) async fn dial(
         &self,
         protocol: Protocol,
@@ -108,10 +108,10 @@ impl Upstream {
         for turn in 0..addresses.len() {
             let index = (first + turn) % addresses.len();
             let left = deadline.saturating_duration_since(Instant::now());
-            let patience = if turn + 1 == addresses.len() { left } else { left / 2 };
+            let time_limit = if turn + 1 == addresses.len() { left } else { left / 2 };
             let mut address = addresses[index];
             address.set_port(port.unwrap_or(address.port()));
-            let connected = timeout(patience, TcpStream::connect(address)).await;
+            let connected = timeout(time_limit, TcpStream::connect(address)).await;
             let connected = connected.unwrap_or_else(|elapsed| Err(elapsed.into()));
             match connected.and_then(|stream| stream.set_nodelay(true).map(|()| stream)) {
                 Ok(stream) => {

@@ -4,11 +4,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::{Connections, Upstream};
-use crate::counters::{Shard, UpstreamCounts};
+use crate::counters::{UpstreamCounts, WorkerLocal};
 
 pub struct LocalUpstream {
     pub shared: Arc<Upstream>,
-    pub counts: Shard<UpstreamCounts>,
+    pub counts: WorkerLocal<UpstreamCounts>,
     pub connections: Rc<Connections>,
 }
 

@@ -1,4 +1,4 @@
-//! One backend: how to reach it, its connections, its health and its counters.
+//! One upstream: how to reach it, its connections, its health and its counters.
 
 mod check;
 mod connections;
@@ -31,8 +31,8 @@ use crate::runtime::throttle::Throttle;
 use health_tracker::HealthTracker;
 use keep_alive::SafeIdleTime;
 
-/// All that decides what a connection is made to. While it stays the same, an upstream keeps its
-/// health and its idle connections.
+/// Where and how connections are made. While it stays the same, an upstream keeps its idle
+/// connections through a reload.
 #[derive(Clone, PartialEq)]
 pub struct Endpoint {
     pub address: Address,
@@ -57,7 +57,7 @@ pub struct Upstream {
     pub name_header: HeaderValue,
     /// The `Host` of a request that has none.
     pub authority: HeaderValue,
-    /// For log lines about its failed requests.
+    /// Limits the log lines about its failed requests.
     pub log_throttle: Throttle,
     trust: SafeIdleTime,
     /// What the address resolves to now.

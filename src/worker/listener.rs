@@ -8,7 +8,7 @@ use std::time::Duration;
 use slab::Slab;
 use tokio::time::Instant;
 
-use super::{ListenerSnapshot, ListenerState, Snapshot};
+use super::snapshot::{ListenerSnapshot, ListenerState, Snapshot};
 use crate::config::Listener;
 
 /// When a listener closes, how long an idle connection stays open for a request that may already
@@ -20,7 +20,7 @@ pub struct LocalListener {
     config: RefCell<Arc<Listener>>,
     default_pool: Cell<Option<usize>>,
     closed_at: Cell<Option<Instant>>,
-    /// Each connection's task.
+    /// The waker of each connection's task, so that all can be told when the listener closes.
     pub(super) tasks: RefCell<Slab<Waker>>,
 }
 
@@ -31,7 +31,7 @@ impl LocalListener {
         Self { state: listener.state.clone(), config, default_pool, closed_at, tasks }
     }
 
-    /// Not to be held across a call to [`Worker::view`](super::Worker::view), which may replace it.
+    /// Do not hold this across a call to `Worker::view`, which may replace it.
     pub fn config(&self) -> Ref<'_, Arc<Listener>> {
         self.config.borrow()
     }

@@ -1,4 +1,5 @@
-//! Everything that requests depend on, published with one store so that none sees half a change.
+//! Everything that requests depend on, published in one atomic swap so that none sees half a
+//! change.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -40,7 +41,7 @@ pub struct ListenerSnapshot {
 
 /// What a listener keeps across reloads.
 pub struct ListenerState {
-    /// As bound, so never port 0.
+    /// The address that was bound, so its port is never 0.
     pub address: SocketAddr,
     pub connections: AtomicUsize,
     pub local_responses: PerWorker<LocalResponseCounts>,

@@ -1,5 +1,5 @@
-//! A worker's own view of the snapshot. Requests count references to this, not to what workers
-//! share, so that they write to no common cache line.
+//! A worker's own view of the snapshot. Requests hold an `Rc` to this view instead of an `Arc` to
+//! the shared snapshot, so that workers write to no common cache line.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -13,7 +13,7 @@ use super::listener::LocalListener;
 use super::streams::Streams;
 use super::{ListenerSnapshot, Snapshot};
 use crate::config::Pool;
-use crate::counters::{PerWorker, PoolCounts, Shard};
+use crate::counters::{PerWorker, PoolCounts, WorkerLocal};
 use crate::hold::Store;
 use crate::pool::PoolSnapshot;
 use crate::protocol::http1;
@@ -23,19 +23,20 @@ use crate::upstream::{LocalUpstream, Upstream};
 
 type SnapshotCache = Cache<Arc<ArcSwap<Snapshot>>, Arc<Snapshot>>;
 
+/// The state of one worker thread.
 pub struct Worker {
     pub index: usize,
     /// The client connections of every worker.
     pub loads: PerWorker<AtomicUsize>,
     pub(super) streams: Streams,
     latest: RefCell<SnapshotCache>,
-    view: RefCell<Rc<View>>,
+    view: RefCell<Rc<SnapshotView>>,
     listeners: RefCell<Vec<Rc<LocalListener>>>,
     stopping: Cell<bool>,
 }
 
 #[derive(Default)]
-pub struct View {
+pub struct SnapshotView {
     snapshot: Arc<Snapshot>,
     /// One for each of the snapshot's pools.
     pub pools: Vec<Rc<PoolView>>,
@@ -48,11 +49,11 @@ pub struct PoolView {
     pub counters: Rc<PoolCounters>,
 }
 
-/// The little of a pool that a long stream holds on to.
+/// The part of a pool that a long stream keeps alive. It leaves out the ring, which is large.
 pub struct PoolCounters {
     pub name: String,
-    pub counts: Shard<PoolCounts>,
-    /// Of the round robin.
+    pub counts: WorkerLocal<PoolCounts>,
+    /// This worker's position in the round robin.
     pub turn: Cell<u64>,
 }
 
@@ -75,12 +76,12 @@ impl Worker {
     }
 
     /// The view of the newest snapshot.
-    pub fn view(&self) -> Rc<View> {
+    pub fn view(&self) -> Rc<SnapshotView> {
         let mut latest = self.latest.borrow_mut();
         let latest = latest.load();
         let mut view = self.view.borrow_mut();
         if !Arc::ptr_eq(&view.snapshot, latest) {
-            *view = Rc::new(view.succeed(latest.clone(), self.index));
+            *view = Rc::new(view.updated(latest.clone(), self.index));
             self.listeners.borrow().iter().for_each(|local| local.follow(latest));
         }
         view.clone()
@@ -114,7 +115,7 @@ impl Worker {
         self.stopping.get() && !std::thread::panicking()
     }
 
-    /// Lets go of what nobody will use again.
+    /// Closes expired idle connections, and frees spare memory and closed listeners.
     pub fn sweep(&self) {
         let (view, now) = (self.view(), Instant::now());
         for pool in &view.pools {
@@ -129,7 +130,7 @@ impl Worker {
     }
 }
 
-impl View {
+impl SnapshotView {
     pub fn router(&self) -> &Router {
         &self.snapshot.router
     }
@@ -146,7 +147,7 @@ impl View {
         self.snapshot.access_log.as_ref()
     }
 
-    fn succeed(&self, snapshot: Arc<Snapshot>, worker: usize) -> Self {
+    fn updated(&self, snapshot: Arc<Snapshot>, worker: usize) -> Self {
         let pools = snapshot.pools.iter().map(|published| {
             match self.snapshot.pool_index(published.name()).map(|index| &self.pools[index]) {
                 Some(old) if Arc::ptr_eq(&old.snapshot, published) => old.clone(),
@@ -194,6 +195,7 @@ impl PoolView {
         self.snapshot.states[member].healthy.then(|| &self.upstreams[member])
     }
 
+    /// Whether the upstream of this name is in the ring.
     pub fn owns_keys(&self, name: &str) -> bool {
         self.snapshot.state(name).is_some_and(|member| member.points > 0)
     }

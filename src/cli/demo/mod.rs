@@ -14,7 +14,7 @@ use super::{Error, block_on};
 use crate::config::Source;
 use crate::net::Acceptor;
 use crate::pool::{assuming_all_up, source::Sources};
-use crate::server::{self, Addresses, StartError};
+use crate::server::{self, BoundAddresses, StartError};
 use scale_out::ScaleOut;
 
 const SHIPPED: &str = include_str!("../../../conf/ringway.toml");
@@ -61,7 +61,7 @@ impl Args {
             let owner =
                 BACKENDS.iter().position(|&name| ring.owner(b"alice") == Some(name)).unwrap_or(0);
 
-            let on_ready = |addresses: Addresses| {
+            let on_ready = |addresses: BoundAddresses| {
                 let (Some(&proxy), Some(admin)) = (addresses.listeners.first(), addresses.admin)
                 else {
                     return;

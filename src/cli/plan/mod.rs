@@ -14,7 +14,7 @@ use super::keys::Keys;
 use super::{Error, offline};
 use crate::config::{Balance, Config, OnMove};
 use crate::pool::PoolSnapshot;
-use crate::ring::movement::{Movement, Tally, least_movement};
+use crate::ring::movement::{Movement, OwnerCounts, least_movement};
 use crate::ring::{Placement, Ring};
 
 const EXAMPLES: &str = "\
@@ -90,10 +90,10 @@ impl Args {
         let (movements, keys) = match &self.keys {
             None => (rings.map(|(old, new)| Movement::between(old, new)).collect(), None),
             Some(path) => {
-                let mut tallies: Vec<Tally> =
-                    rings.map(|(old, new)| Tally::new(old, new)).collect();
+                let mut tallies: Vec<OwnerCounts> =
+                    rings.map(|(old, new)| OwnerCounts::new(old, new)).collect();
                 let count = tally_keys(path, &mut tallies)?;
-                (tallies.iter().map(Tally::movement).collect::<Vec<_>>(), Some(count))
+                (tallies.iter().map(OwnerCounts::movement).collect::<Vec<_>>(), Some(count))
             }
         };
         let pools = names.into_iter().zip(movements).map(|(name, movement)| {
@@ -194,7 +194,7 @@ fn load(path: &Path) -> Result<Pools, Error> {
 }
 
 /// Returns the number of keys.
-fn tally_keys(path: &Path, tallies: &mut [Tally]) -> Result<u64, Error> {
+fn tally_keys(path: &Path, tallies: &mut [OwnerCounts]) -> Result<u64, Error> {
     let name = path.display().to_string();
     let input: Box<dyn Read> = match name.as_str() {
         "-" => Box::new(io::stdin().lock()),

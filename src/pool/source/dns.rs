@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
-use super::interface::{Availability, MemberSpec, Source, SourceChanges};
+use super::interface::{Availability, MemberSource, MemberSpec, SourceChanges};
 use crate::config::{Address, Config, Dns, Entry, HostPort, Pool, UpstreamSource};
 use crate::dns::{Addresses, Answer, Query, Resolver};
 use crate::net::Task;
@@ -39,7 +39,7 @@ struct WatchedName {
     refresh_wanted: Rc<Notify>,
 }
 
-impl Source for DnsSource {
+impl MemberSource for DnsSource {
     fn members(&self, entry: &Entry) -> Vec<MemberSpec> {
         let Some(query) = query_for(entry) else { return Vec::new() };
         let name = self.names.borrow().get(&query).cloned().unwrap_or_default();

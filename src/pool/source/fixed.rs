@@ -1,11 +1,11 @@
 //! Upstreams that the configuration gives by IP address or by Unix socket.
 
-use super::interface::{MemberSpec, Source};
+use super::interface::{MemberSource, MemberSpec};
 use crate::config::{Address, Entry, UpstreamSource};
 
 pub struct FixedSource;
 
-impl Source for FixedSource {
+impl MemberSource for FixedSource {
     fn members(&self, entry: &Entry) -> Vec<MemberSpec> {
         let UpstreamSource::One { name, address } = &entry.source else { return Vec::new() };
         let resolved = match address {

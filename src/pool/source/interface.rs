@@ -15,7 +15,7 @@ pub type SourceChanges = watch::Sender<Reason>;
 
 /// Turns one kind of entry in `upstreams` into members. One value serves every pool, and lasts
 /// through reloads.
-pub trait Source {
+pub trait MemberSource {
     /// The members that `entry` stands for now. It is empty for another source's entry.
     fn members(&self, entry: &Entry) -> Vec<MemberSpec>;
 

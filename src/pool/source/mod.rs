@@ -11,14 +11,14 @@ use futures_util::future::join_all;
 use tokio::sync::watch;
 use tracing::warn;
 
-pub use interface::{Availability, MemberSpec, Role, Source, SourceChanges};
+pub use interface::{Availability, MemberSource, MemberSpec, Role, SourceChanges};
 
 use super::history::Reason;
 use crate::config::{Config, Entry, Pool, UpstreamSource};
 use crate::ring::MAX_POINTS;
 
 pub struct Sources {
-    all: Vec<Box<dyn Source>>,
+    all: Vec<Box<dyn MemberSource>>,
     changes: SourceChanges,
 }
 
@@ -29,7 +29,7 @@ impl Default for Sources {
 }
 
 impl Sources {
-    pub fn new(all: Vec<Box<dyn Source>>) -> Self {
+    pub fn new(all: Vec<Box<dyn MemberSource>>) -> Self {
         Self { all, changes: SourceChanges::new(Reason::Reload) }
     }
 

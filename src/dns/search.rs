@@ -6,25 +6,25 @@ use futures_util::future::join_all;
 use hickory_resolver::proto::rr::Name;
 
 use super::nameserver::{Nameserver, Question};
-use super::records::{Failure, Records};
-use super::settings::Settings;
+use super::records::{NameserverError, Records};
+use super::resolv_conf::ResolvConf;
 
 const MAX_ALIASES: usize = 8;
 
-pub struct Found {
+pub struct SearchResult {
     pub full_name: Name,
     /// One for each question.
-    pub replies: Vec<Result<Records, Failure>>,
+    pub replies: Vec<Result<Records, NameserverError>>,
 }
 
-/// The first full name that has records for any of its `questions`. Once one has answered, it is
-/// `last`, and no other is tried: a namesake in another domain is another service.
+/// Finds the first full name that has records for any of its `questions`. If one had them before,
+/// it is `last` and no other is tried: the same name in another domain is another service.
 pub async fn search(
-    settings: &Settings,
+    settings: &ResolvConf,
     name: &str,
     last: Option<&Name>,
     questions: impl Fn(&Name) -> Vec<Question>,
-) -> Result<Option<Found>, String> {
+) -> Result<Option<SearchResult>, String> {
     let name = Name::from_ascii(name).map_err(|error| error.to_string())?;
     let mut full_names = settings.full_names(name);
     if let Some(last) = last.filter(|last| full_names.contains(last)) {
@@ -35,20 +35,21 @@ pub async fn search(
         let asked = questions(&full_name).into_iter().map(|question| follow(settings, question));
         let replies = join_all(asked).await;
         if replies.iter().flatten().any(|records| !records.items.is_empty()) {
-            return Ok(Some(Found { full_name, replies }));
+            return Ok(Some(SearchResult { full_name, replies }));
         }
         // Some servers never reply about AAAA, which is why only the first question counts here.
-        if let Some(Err(Failure::NoReply(error))) = replies.first() {
+        if let Some(Err(NameserverError::NoReply(error))) = replies.first() {
             return Err(error.clone());
         }
         let mut failures = replies.into_iter().filter_map(Result::err);
-        failure = failure.or(failures.find(|failure| !matches!(failure, Failure::NoSuchName)));
+        failure =
+            failure.or(failures.find(|failure| !matches!(failure, NameserverError::NoSuchName)));
     }
     failure.map_or(Ok(None), |failure| Err(failure.to_string()))
 }
 
 /// Follows the CNAME records that a server has not followed itself.
-async fn follow(settings: &Settings, mut question: Question) -> Result<Records, Failure> {
+async fn follow(settings: &ResolvConf, mut question: Question) -> Result<Records, NameserverError> {
     let mut ttl = Duration::MAX;
     for _ in 0..MAX_ALIASES {
         let mut records = ask_in_order(settings, &question).await?;
@@ -58,17 +59,23 @@ async fn follow(settings: &Settings, mut question: Question) -> Result<Records, 
             _ => return Ok(Records { ttl, ..records }),
         }
     }
-    Err(Failure::Declined("its CNAME records have no end".to_owned()))
+    Err(NameserverError::Declined("its CNAME records have no end".to_owned()))
 }
 
-/// The first server that knows decides, also if it denies the name.
-async fn ask_in_order(settings: &Settings, question: &Question) -> Result<Records, Failure> {
+/// The first server that gives an answer decides, even if its answer is that there is no such name.
+async fn ask_in_order(
+    settings: &ResolvConf,
+    question: &Question,
+) -> Result<Records, NameserverError> {
     let servers = settings.servers_for(&question.name);
-    let mut failure = Failure::NoReply("there is no nameserver".to_owned());
+    let mut failure = NameserverError::NoReply("there is no nameserver".to_owned());
     for &address in (0..settings.attempts).flat_map(|_| &servers) {
         match (Nameserver { address, settings }).ask(question).await {
-            Err(Failure::NoReply(_)) if matches!(failure, Failure::Declined(_)) => {}
-            Err(latest @ (Failure::NoReply(_) | Failure::Declined(_))) => failure = latest,
+            Err(NameserverError::NoReply(_)) if matches!(failure, NameserverError::Declined(_)) => {
+            }
+            Err(latest @ (NameserverError::NoReply(_) | NameserverError::Declined(_))) => {
+                failure = latest
+            }
             decided => return decided,
         }
     }

@@ -1,4 +1,4 @@
-//! Whom to ask and for which names: resolv.conf(5), with `[server]` over it.
+//! Which nameservers to ask and which names to try, from resolv.conf(5) and `[server]`.
 
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV6};
 use std::time::Duration;
@@ -16,44 +16,45 @@ const MAX_SYSTEM_SERVERS: usize = 3;
 /// first server is down.
 const DEFAULTS: &str = "options timeout:2";
 
-pub struct Settings {
+pub struct ResolvConf {
     servers: Vec<SocketAddr>,
     domains: Vec<Name>,
     ndots: usize,
     rotate: bool,
     no_tld_query: bool,
-    /// For one reply from one server.
+    /// How long to wait for one reply from one server.
     pub timeout: Duration,
-    /// Rounds over all servers.
+    /// How many times each server is tried.
     pub attempts: u32,
     pub tcp_only: bool,
     pub edns: bool,
     pub no_aaaa: bool,
 }
 
-impl Settings {
-    /// With what the environment adds to `resolv_conf`.
-    pub fn of_process(resolv_conf: &str, own: &Dns) -> Self {
+impl ResolvConf {
+    /// Reads `resolv_conf` together with `LOCALDOMAIN` and `RES_OPTIONS`.
+    pub fn of_process(resolv_conf: &str, overrides: &Dns) -> Self {
         let line = |keyword, variable| {
             env::var(variable).map(|words| format!("\n{keyword} {words}")).unwrap_or_default()
         };
         let (search, options) = (line("search", "LOCALDOMAIN"), line("options", "RES_OPTIONS"));
-        Self::new(&format!("{resolv_conf}{search}{options}"), own)
+        Self::new(&format!("{resolv_conf}{search}{options}"), overrides)
     }
 
-    /// Passes over what it cannot read, as the C library does.
-    fn new(resolv_conf: &str, own: &Dns) -> Self {
+    /// Skips the lines that it cannot read, as the C library does.
+    fn new(resolv_conf: &str, overrides: &Dns) -> Self {
         let text = format!("{DEFAULTS}\n{resolv_conf}");
         let (system, _) = resolv_conf::Config::parse_with_errors(text.as_bytes());
-        let servers = match (&own.nameservers[..], &system.nameservers[..]) {
+        let servers = match (&overrides.nameservers[..], &system.nameservers[..]) {
             ([], []) => vec![(Ipv4Addr::LOCALHOST, PORT).into()],
             ([], listed) => listed.iter().take(MAX_SYSTEM_SERVERS).map(address_of).collect(),
-            (own, _) => own.to_vec(),
+            (overrides, _) => overrides.to_vec(),
         };
-        let domains = own.search_domains.clone().unwrap_or_else(|| match system.get_search() {
-            Some(_) => system.get_last_search_or_domain().cloned().collect(),
-            None => system.get_system_domain().into_iter().collect(),
-        });
+        let domains =
+            overrides.search_domains.clone().unwrap_or_else(|| match system.get_search() {
+                Some(_) => system.get_last_search_or_domain().cloned().collect(),
+                None => system.get_system_domain().into_iter().collect(),
+            });
         Self {
             servers,
             domains: domains.iter().filter_map(|domain| Name::from_ascii(domain).ok()).collect(),
@@ -68,8 +69,8 @@ impl Settings {
         }
     }
 
-    /// In the order to ask them. `rotate` spreads the names over the servers, and not one name's
-    /// look-ups: caches of different ages would move its keys to and fro.
+    /// The servers, in the order to ask them. Under `rotate` each name still keeps to one server,
+    /// because caches of different ages would make its upstreams come and go.
     pub fn servers_for(&self, name: &Name) -> Vec<SocketAddr> {
         let mut servers = self.servers.clone();
         if self.rotate {
@@ -79,7 +80,7 @@ impl Settings {
         servers
     }
 
-    /// In the order to try them.
+    /// The name under each search domain and alone, in the order to try them.
     pub fn full_names(&self, mut name: Name) -> Vec<Name> {
         let domains = self.domains.iter().filter(|_| !name.is_fqdn());
         let mut names: Vec<Name> =
@@ -115,8 +116,8 @@ fn interface_index(scope: &str) -> Option<u32> {
 mod tests {
     use super::*;
 
-    fn read(text: &str) -> Settings {
-        Settings::new(text, &Dns::default())
+    fn read(text: &str) -> ResolvConf {
+        ResolvConf::new(text, &Dns::default())
     }
 
     #[test]
@@ -149,7 +150,7 @@ mod tests {
     }
 
     #[test]
-    fn patience_is_the_files_within_its_caps() {
+    fn timeout_and_attempts_come_from_the_file_within_limits() {
         for (options, expected) in [
             ("", (2, 2)),
             ("timeout:5 attempts:3", (5, 3)),
