@@ -4,7 +4,7 @@ const { createInterface } = require("node:readline");
 // A library's own messages must not pass for an answer.
 console.log = console.error;
 
-exports.obey = async (commands) => {
+exports.serveCommands = async (commands) => {
   for await (const line of createInterface({ input: process.stdin })) {
     const [command, ...parameters] = JSON.parse(line);
     const answer = await commands[command](...parameters);

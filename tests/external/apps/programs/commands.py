@@ -4,7 +4,7 @@ import json
 import sys
 
 
-def obey(*functions):
+def serve_commands(*functions):
     commands = {function.__name__: function for function in functions}
     for line in sys.stdin:
         command, *arguments = json.loads(line)

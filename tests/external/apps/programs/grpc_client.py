@@ -5,7 +5,7 @@ import queue
 import time
 
 import grpc
-from commands import obey
+from commands import serve_commands
 
 
 def call(address, steps, settings):
@@ -41,4 +41,4 @@ def call(address, steps, settings):
         }
 
 
-obey(call)
+serve_commands(call)

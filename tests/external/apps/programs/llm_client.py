@@ -2,7 +2,7 @@
 
 import random
 
-from commands import obey
+from commands import serve_commands
 from openai import OpenAI
 
 SYSTEM = {"role": "system", "content": "rule " * 64}
@@ -51,4 +51,4 @@ def converse(address, count, turns):
     return [conversation.turns for conversation in conversations]
 
 
-obey(converse)
+serve_commands(converse)

@@ -1,13 +1,13 @@
 // MCP sessions over Streamable HTTP. One whose call fails starts anew, as a host application would.
 const { Client } = require("@modelcontextprotocol/sdk/client/index.js");
 const { StreamableHTTPClientTransport } = require("@modelcontextprotocol/sdk/client/streamableHttp.js");
-const { obey } = require("./commands.cjs");
+const { serveCommands } = require("./commands.cjs");
 
 const PATIENCE = { timeout: 20_000 };
 
 class Session {
   client = null;
-  breaks = 0;
+  failures = 0;
 
   constructor(address) {
     this.url = new URL(`http://${address}/mcp`);
@@ -24,19 +24,19 @@ class Session {
 
   async report() {
     const place = await this.locate().catch(async (error) => {
-      this.breaks++;
+      this.failures++;
       await this.client.close();
       this.client = null;
       return { fault: error.message };
     });
-    return { ...place, breaks: this.breaks, on_websocket: false };
+    return { ...place, failures: this.failures, on_websocket: false };
   }
 }
 
 const sessions = [];
 const report = () => Promise.all(sessions.map((session) => session.report()));
 
-obey({
+serveCommands({
   open(address, count) {
     for (let n = 0; n < count; n++) sessions.push(new Session(address));
   },

@@ -2,7 +2,7 @@
 const { WebSocket } = require("ws");
 const { WebsocketProvider } = require("y-websocket");
 const Y = require("yjs");
-const { obey } = require("./commands.cjs");
+const { serveCommands } = require("./commands.cjs");
 
 // Every provider listens for the process's exit.
 process.setMaxListeners(0);
@@ -10,8 +10,8 @@ process.setMaxListeners(0);
 class Room {
   members = [];
   edits = 0;
-  breaks = 0;
-  countBreak = () => this.breaks++;
+  failures = 0;
+  countFailure = () => this.failures++;
 
   constructor(address, name) {
     this.address = address;
@@ -33,13 +33,13 @@ class Room {
       // Clients in one process would otherwise reach each other without a server.
       disableBc: true,
     });
-    member.provider.on("connection-close", this.countBreak);
+    member.provider.on("connection-close", this.countFailure);
     this.members.push(member);
   }
 
   leave() {
     const { provider, doc } = this.members.pop();
-    provider.off("connection-close", this.countBreak);
+    provider.off("connection-close", this.countFailure);
     provider.destroy();
     doc.destroy();
   }
@@ -58,15 +58,15 @@ class Room {
   }
 
   report() {
-    const { name, members, breaks } = this;
+    const { name, members, failures } = this;
     const server = members[0].server ?? "";
-    return { key: `/${name}`, server, breaks, on_websocket: true, fault: this.fault() };
+    return { key: `/${name}`, server, failures, on_websocket: true, fault: this.fault() };
   }
 }
 
 const rooms = [];
 
-obey({
+serveCommands({
   open(address, count) {
     for (let n = 0; n < count; n++) {
       const room = new Room(address, `room-${rooms.length}`);

@@ -1,17 +1,17 @@
 // Socket.IO clients. By default one polls and then upgrades, after which it sends no request that
 // could go astray. So for every four of those there is one more that keeps polling.
 const { io } = require("socket.io-client");
-const { obey } = require("./commands.cjs");
+const { serveCommands } = require("./commands.cjs");
 
 class Session {
-  breaks = 0;
+  failures = 0;
 
   constructor(address, upgrades) {
     this.upgrades = upgrades;
     const options = upgrades ? {} : { transports: ["polling"] };
     this.socket = io(`http://${address}`, { forceNew: true, ...options });
-    this.socket.on("connect_error", () => this.breaks++);
-    this.socket.on("disconnect", () => this.breaks++);
+    this.socket.on("connect_error", () => this.failures++);
+    this.socket.on("disconnect", () => this.failures++);
     // Keeps requests under way during the changes.
     if (!upgrades) setInterval(() => this.socket.connected && this.ask().catch(() => {}), 2000);
   }
@@ -29,14 +29,14 @@ class Session {
 
   async report() {
     const place = await this.locate().catch((error) => ({ fault: error.message }));
-    return { ...place, breaks: this.breaks, on_websocket: this.upgrades };
+    return { ...place, failures: this.failures, on_websocket: this.upgrades };
   }
 }
 
 const sessions = [];
 const report = () => Promise.all(sessions.map((session) => session.report()));
 
-obey({
+serveCommands({
   open(address, count) {
     for (let n = 0; n < count; n++) {
       sessions.push(new Session(address, true));

@@ -1,15 +1,15 @@
 //! y-websocket, MCP and Socket.IO keep their rooms and sessions while everything else changes.
 
 mod balancer;
-mod crowd;
+mod clients;
+mod deployment;
 mod scenario;
-mod site;
 
 use testkit::eventually;
 
-use self::crowd::{Crowd, Session};
+use self::clients::{Clients, Session};
+use self::deployment::Deployment;
 use self::scenario::Scenario;
-use self::site::Site;
 use super::program::Program;
 use super::recipe::Recipe;
 
@@ -97,34 +97,34 @@ async fn socket_io_sessions_last_on_two_replicas() {
 }
 
 /// The tests that use this show that the recipes need more than their key, and that these clients
-/// notice the harm.
-async fn on_a_plain_ring(app: App) -> (Site, Crowd) {
-    let site = Site::start(&app.server, app.recipe.key_alone(), 1).await;
-    let mut crowd = Crowd::start(app.clients, false);
-    crowd.open(site.entrance(), app.sessions).await;
-    (site, crowd)
+/// notice a lost session.
+async fn on_a_plain_ring(app: App) -> (Deployment, Clients) {
+    let deployment = Deployment::start(&app.server, app.recipe.key_alone(), 1).await;
+    let mut clients = Clients::start(app.clients, false);
+    clients.open(deployment.address(), app.sessions).await;
+    (deployment, clients)
 }
 
-async fn wait_for_harm(crowd: &mut Crowd, least: usize, harmed: impl Fn(&Session) -> bool) {
-    let enough = async || crowd.report().await.iter().filter(|s| harmed(s)).count() >= least;
+async fn wait_for_failures(clients: &mut Clients, least: usize, failed: impl Fn(&Session) -> bool) {
+    let enough = async || clients.report().await.iter().filter(|s| failed(s)).count() >= least;
     eventually(&format!("{least} sessions to fail"), enough).await;
 }
 
 #[tokio::test]
 async fn a_plain_ring_splits_rooms_when_it_grows() {
-    let (mut site, mut crowd) = on_a_plain_ring(rooms(OnMove::Hold)).await;
-    crowd.settle(&site, "the start").await;
-    site.add("d").await;
-    crowd.work().await;
+    let (mut deployment, mut clients) = on_a_plain_ring(rooms(OnMove::Hold)).await;
+    clients.settle(&deployment, "the start").await;
+    deployment.add("d").await;
+    clients.work().await;
     let split = |room: &Session| room.fault.as_ref().is_some_and(|fault| fault.contains("split"));
-    wait_for_harm(&mut crowd, 5, split).await;
+    wait_for_failures(&mut clients, 5, split).await;
 }
 
 #[tokio::test]
 async fn a_plain_ring_loses_sessions_whose_id_the_server_makes() {
     for app in [mcp(), socket_io()] {
         let least = app.sessions / 3;
-        let (_site, mut crowd) = on_a_plain_ring(app).await;
-        wait_for_harm(&mut crowd, least, |session| session.breaks > 0).await;
+        let (_deployment, mut clients) = on_a_plain_ring(app).await;
+        wait_for_failures(&mut clients, least, |session| session.failures > 0).await;
     }
 }

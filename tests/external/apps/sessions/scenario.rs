@@ -2,16 +2,16 @@
 
 use testkit::eventually;
 
-use super::crowd::{Crowd, Session};
-use super::site::Site;
+use super::clients::{Clients, Session};
+use super::deployment::Deployment;
 use super::{App, OnMove};
 
 /// The sessions that are opened after each change.
-const NEWCOMERS: usize = 16;
+const NEW_SESSIONS: usize = 16;
 
 /// Which sessions a change may disturb.
 #[derive(Clone, Copy)]
-enum Cost {
+enum Disruption {
     Nothing,
     /// Those on this server, which have to start anew elsewhere.
     Server(&'static str),
@@ -20,8 +20,8 @@ enum Cost {
 }
 
 pub struct Scenario {
-    site: Site,
-    crowd: Crowd,
+    deployment: Deployment,
+    clients: Clients,
     on_move: OnMove,
     sessions: Vec<Session>,
 }
@@ -40,70 +40,74 @@ impl Scenario {
     }
 
     async fn start(app: App, replicas: usize) -> Self {
-        let site = Site::start(&app.server, app.recipe, replicas).await;
-        let crowd = Crowd::start(app.clients, app.on_move == OnMove::Hold);
-        let mut scenario = Self { site, crowd, on_move: app.on_move, sessions: Vec::new() };
+        let deployment = Deployment::start(&app.server, app.recipe, replicas).await;
+        let clients = Clients::start(app.clients, app.on_move == OnMove::Hold);
+        let mut scenario = Self { deployment, clients, on_move: app.on_move, sessions: Vec::new() };
         scenario.open("the start", app.sessions).await;
         scenario.expect_servers("the start", 0, &["a", "b", "c"]);
         scenario
     }
 
     async fn change_the_pool(&mut self) {
-        self.site.add("d").await;
+        self.deployment.add("d").await;
         self.check_ring_change("scale-out", "d").await;
-        self.open("scale-out", NEWCOMERS).await;
+        self.open("scale-out", NEW_SESSIONS).await;
         self.expect_servers("scale-out", 0, &["a", "b", "c", "d"]);
 
-        self.site.kill("b").await;
-        self.check("a kill", Cost::Server("b")).await;
-        self.open("a kill", NEWCOMERS).await;
+        self.deployment.kill("b").await;
+        self.check("a kill", Disruption::Server("b")).await;
+        self.open("a kill", NEW_SESSIONS).await;
         self.expect_servers("a kill", 0, &["a", "c", "d"]);
 
-        self.site.recover("b").await;
+        self.deployment.recover("b").await;
         self.check_ring_change("a recovery", "b").await;
-        self.open("a recovery", NEWCOMERS).await;
+        self.open("a recovery", NEW_SESSIONS).await;
         self.expect_servers("a recovery", 0, &["a", "b", "c", "d"]);
 
-        self.site.drain("c").await;
+        self.deployment.drain("c").await;
         self.check_ring_change("a drain", "c").await;
-        let first_newcomer = self.sessions.len();
-        self.open("a drain", NEWCOMERS).await;
-        self.expect_servers("a drain", first_newcomer, &["a", "b", "d"]);
+        let first_new = self.sessions.len();
+        self.open("a drain", NEW_SESSIONS).await;
+        self.expect_servers("a drain", first_new, &["a", "b", "d"]);
 
-        self.site.remove("c").await;
-        let cost = if self.on_move == OnMove::Hold { Cost::Server("c") } else { Cost::Nothing };
-        self.check("a removal", cost).await;
+        self.deployment.remove("c").await;
+        let disruption = if self.on_move == OnMove::Hold {
+            Disruption::Server("c")
+        } else {
+            Disruption::Nothing
+        };
+        self.check("a removal", disruption).await;
         self.expect_servers("a removal", 0, &["a", "b", "d"]);
 
-        let shared = async || self.site.keys_seen_by_all() > 0;
+        let shared = async || self.deployment.keys_seen_by_all() > 0;
         eventually("requests of one session to have reached every replica", shared).await;
     }
 
     async fn lose_the_store(&mut self) {
-        self.site.kill_store().await;
-        self.check("the store's death", Cost::Nothing).await;
-        self.open("the store's death", NEWCOMERS).await;
-        self.site.restart_store().await;
-        self.check("the store's return", Cost::Nothing).await;
+        self.deployment.kill_store().await;
+        self.check("the store's death", Disruption::Nothing).await;
+        self.open("the store's death", NEW_SESSIONS).await;
+        self.deployment.restart_store().await;
+        self.check("the store's return", Disruption::Nothing).await;
     }
 
     async fn restart_the_replicas(&mut self) {
-        for index in 0..self.site.replicas.len() {
-            self.site.withdraw_replica(index);
-            // In place of a balancer's delay: an answer to every session ends its long poll there.
-            self.crowd.report().await;
-            self.site.restart_replica(index).await;
-            self.check(&format!("the restart of replica {index}"), Cost::WebSockets).await;
+        for index in 0..self.deployment.replicas.len() {
+            self.deployment.withdraw_replica(index);
+            // Using every session ends its long poll on that replica, as time would in production.
+            self.clients.report().await;
+            self.deployment.restart_replica(index).await;
+            self.check(&format!("the restart of replica {index}"), Disruption::WebSockets).await;
         }
-        self.open("the restarts", NEWCOMERS).await;
+        self.open("the restarts", NEW_SESSIONS).await;
     }
 
     /// New sessions must work at their first try.
     async fn open(&mut self, stage: &str, count: usize) {
-        self.crowd.open(self.site.entrance(), count).await;
-        let sessions = self.crowd.settle(&self.site, stage).await;
+        self.clients.open(self.deployment.address(), count).await;
+        let sessions = self.clients.settle(&self.deployment, stage).await;
         assert!(sessions.len() >= self.sessions.len() + count);
-        let failed = sessions[self.sessions.len()..].iter().filter(|session| session.breaks > 0);
+        let failed = sessions[self.sessions.len()..].iter().filter(|session| session.failures > 0);
         let failed = Vec::from_iter(failed);
         assert!(failed.is_empty(), "{stage}: {} new sessions failed: {failed:#?}", failed.len());
         self.compare(stage, sessions, unchanged);
@@ -112,7 +116,7 @@ impl Scenario {
     /// The ring gave keys to `server` or took them from it, while every server kept running.
     async fn check_ring_change(&mut self, stage: &str, server: &str) {
         if self.on_move == OnMove::Hold {
-            return self.check(stage, Cost::Nothing).await;
+            return self.check(stage, Disruption::Nothing).await;
         }
         let sessions = self.use_all(stage).await;
         let moved = |old: &Session, new: &Session| (old.server == server) != (new.server == server);
@@ -120,19 +124,21 @@ impl Scenario {
         self.compare(stage, sessions, |old, new| moved(old, new) || unchanged(old, new));
     }
 
-    async fn check(&mut self, stage: &str, cost: Cost) {
+    async fn check(&mut self, stage: &str, disruption: Disruption) {
         let sessions = self.use_all(stage).await;
-        self.compare(stage, sessions, |old, new| match cost {
-            Cost::Server(gone) if old.server == gone => new.server != gone,
-            Cost::WebSockets if old.on_websocket => new.key != old.key || new.server == old.server,
+        self.compare(stage, sessions, |old, new| match disruption {
+            Disruption::Server(gone) if old.server == gone => new.server != gone,
+            Disruption::WebSockets if old.on_websocket => {
+                new.key != old.key || new.server == old.server
+            }
             _ => unchanged(old, new),
         });
     }
 
     async fn use_all(&mut self, stage: &str) -> Vec<Session> {
-        self.crowd.work().await;
-        let sessions = self.crowd.settle(&self.site, stage).await;
-        for replica in &self.site.replicas {
+        self.clients.work().await;
+        let sessions = self.clients.settle(&self.deployment, stage).await;
+        for replica in &self.deployment.replicas {
             replica.wait_for_metric("ringway_streams_off_owner", &[], 0.0).await;
         }
         sessions
@@ -145,8 +151,12 @@ impl Scenario {
         allowed: impl Fn(&Session, &Session) -> bool,
     ) {
         let pairs = self.sessions.iter().zip(&sessions).filter(|(old, new)| !allowed(old, new));
-        let hurt: Vec<_> = pairs.map(|(old, new)| format!("{old:?} became {new:?}")).collect();
-        assert!(hurt.is_empty(), "{stage} disturbed {} sessions: {hurt:#?}", hurt.len());
+        let disturbed: Vec<_> = pairs.map(|(old, new)| format!("{old:?} became {new:?}")).collect();
+        assert!(
+            disturbed.is_empty(),
+            "{stage} disturbed {} sessions: {disturbed:#?}",
+            disturbed.len()
+        );
         self.sessions = sessions;
     }
 
@@ -160,5 +170,5 @@ impl Scenario {
 }
 
 fn unchanged(old: &Session, new: &Session) -> bool {
-    (&old.key, &old.server, old.breaks) == (&new.key, &new.server, new.breaks)
+    (&old.key, &old.server, old.failures) == (&new.key, &new.server, new.failures)
 }

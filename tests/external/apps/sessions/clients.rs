@@ -8,7 +8,7 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 use testkit::{Connection, PATIENCE};
 
-use super::site::Site;
+use super::deployment::Deployment;
 use crate::apps::program::Client;
 
 /// A session or a room, as its clients see it.
@@ -18,20 +18,20 @@ pub struct Session {
     pub key: String,
     pub server: String,
     /// How often so far a client failed, or had to connect again.
-    pub breaks: u32,
-    /// No proxy can be restarted without breaking it.
+    pub failures: u32,
+    /// If so, stopping the proxy disconnects it.
     pub on_websocket: bool,
     /// What is wrong with it now.
     pub fault: Option<String>,
 }
 
-pub struct Crowd {
+pub struct Clients {
     client: Client,
     /// Whether Ringway should hold their keys.
     held: bool,
 }
 
-impl Crowd {
+impl Clients {
     pub fn start(script: &str, held: bool) -> Self {
         Self { client: Client::start(script), held }
     }
@@ -51,11 +51,11 @@ impl Crowd {
     }
 
     /// Waits until every session works, and is where Ringway would send its next request.
-    pub async fn settle(&mut self, site: &Site, stage: &str) -> Vec<Session> {
+    pub async fn settle(&mut self, deployment: &Deployment, stage: &str) -> Vec<Session> {
         let deadline = Instant::now() + PATIENCE;
         loop {
             let sessions = self.report().await;
-            let faults = self.faults(site, &sessions).await;
+            let faults = self.faults(deployment, &sessions).await;
             if faults.is_empty() {
                 return sessions;
             }
@@ -65,10 +65,10 @@ impl Crowd {
         }
     }
 
-    async fn faults(&self, site: &Site, sessions: &[Session]) -> Vec<String> {
+    async fn faults(&self, deployment: &Deployment, sessions: &[Session]) -> Vec<String> {
         let broken = sessions.iter().filter(|session| session.fault.is_some());
         let mut faults: Vec<_> = broken.map(|session| format!("{session:?}")).collect();
-        for replica in site.informed() {
+        for replica in deployment.replicas_that_know_all() {
             if !faults.is_empty() {
                 break;
             }

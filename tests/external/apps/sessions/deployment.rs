@@ -11,15 +11,15 @@ use super::balancer::Balancer;
 use crate::apps::program::{Program, Server};
 use crate::apps::recipe::Recipe;
 
-/// It saves nothing in a test's time, so it comes back empty.
+/// A test ends before Redis first saves, so after a kill it comes back empty.
 const REDIS: &str = "redis-server --bind {host} --port {port}";
 
-pub struct Site {
+pub struct Deployment {
     pub replicas: Vec<Ringway>,
     /// Leads to every replica.
-    front: Balancer,
-    /// For sessions that are born while the store is dead, which only one replica can know.
-    side: Balancer,
+    balancer: Balancer,
+    /// For sessions that begin while the store is dead, which only one replica can know.
+    outage_balancer: Balancer,
     store: Option<Server>,
     store_is_dead: bool,
     recipe: Recipe,
@@ -28,17 +28,17 @@ pub struct Site {
     listed: Vec<(&'static str, &'static str)>,
 }
 
-impl Site {
+impl Deployment {
     /// With `a`, `b` and `c` in the pool, and `d` to spare. Several replicas share a store.
     pub async fn start(server: &Program, recipe: Recipe, replicas: usize) -> Self {
         let store = match replicas {
             1 => None,
             _ => Some(Server::start("store", &Program::system(REDIS, "redis-server")).await),
         };
-        let mut site = Self {
+        let mut deployment = Self {
             replicas: Vec::new(),
-            front: Balancer::start(&[]).await,
-            side: Balancer::start(&[]).await,
+            balancer: Balancer::start(&[]).await,
+            outage_balancer: Balancer::start(&[]).await,
             store,
             store_is_dead: false,
             recipe: recipe
@@ -47,11 +47,11 @@ impl Site {
             listed: vec![("a", ""), ("b", ""), ("c", "")],
         };
         for _ in 0..replicas {
-            site.replicas.push(Ringway::start(&site.config()).await);
+            deployment.replicas.push(Ringway::start(&deployment.config()).await);
         }
-        site.wait_for_store().await;
-        site.send_to(&site.addresses());
-        site
+        deployment.wait_for_store().await;
+        deployment.send_to(&deployment.addresses());
+        deployment
     }
 
     fn config(&self) -> String {
@@ -73,17 +73,17 @@ impl Site {
     }
 
     fn send_to(&self, replicas: &[SocketAddr]) {
-        self.front.send_to(replicas);
-        self.side.send_to(replicas);
+        self.balancer.send_to(replicas);
+        self.outage_balancer.send_to(replicas);
     }
 
     /// Where new sessions connect.
-    pub fn entrance(&self) -> SocketAddr {
-        if self.store_is_dead { self.side.address } else { self.front.address }
+    pub fn address(&self) -> SocketAddr {
+        if self.store_is_dead { self.outage_balancer.address } else { self.balancer.address }
     }
 
     /// The replicas that must know every session.
-    pub fn informed(&self) -> &[Ringway] {
+    pub fn replicas_that_know_all(&self) -> &[Ringway] {
         if self.store_is_dead { &self.replicas[..1] } else { &self.replicas }
     }
 
@@ -129,14 +129,14 @@ impl Site {
     }
 
     pub async fn kill_store(&mut self) {
-        self.side.send_to(&self.addresses()[..1]);
+        self.outage_balancer.send_to(&self.addresses()[..1]);
         self.store.as_mut().unwrap().kill().await;
         self.store_is_dead = true;
         self.wait_for_store().await;
     }
 
-    /// `side` keeps to the first replica until one is restarted, so that the other can learn of
-    /// those sessions only from the store.
+    /// `outage_balancer` keeps to the first replica until one is restarted, so that the other can
+    /// learn of its sessions only from the store.
     pub async fn restart_store(&mut self) {
         self.store.as_mut().unwrap().restart().await;
         self.store_is_dead = false;
