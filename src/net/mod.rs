@@ -5,7 +5,6 @@ mod deadline;
 mod offload;
 mod quota;
 mod socket;
-mod spares;
 mod stream;
 mod task;
 
@@ -14,7 +13,6 @@ pub use deadline::Deadline;
 pub use offload::Offload;
 pub use quota::{Quota, next_turn};
 pub use socket::Socket;
-pub use spares::Spares;
 pub use stream::{Hangup, Stream, Transport, trim_spare_buffers};
 pub use task::{Task, runtime, spawn_critical};
 

@@ -4,12 +4,14 @@ use std::io::{self, IoSlice};
 use std::mem;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use rustix::buffer::spare_capacity;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, Shutdown, recv, send, shutdown};
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 
@@ -93,6 +95,45 @@ impl Socket {
         let Ok(fd) = self.fd() else { return PollFlags::ERR };
         let mut asked = [PollFd::new(&fd, events)];
         poll(&mut asked, Some(&Timespec::default())).map_or(events, |_| asked[0].revents())
+    }
+
+    pub fn set_reset_on_close(&self, resets: bool) {
+        let linger = resets.then_some(Duration::ZERO);
+        let _ = self.fd().and_then(|fd| SockRef::from(&fd).set_linger(linger));
+    }
+
+    /// Takes the error that the kernel would report to the next read or write.
+    pub fn take_error(&self) -> Option<io::Error> {
+        self.fd().and_then(|fd| SockRef::from(&fd).take_error()).unwrap_or_else(Some)
+    }
+
+    /// Ready once the kernel has no unsent bytes. A Unix socket never has any.
+    pub fn poll_all_sent(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // With this mark, a socket is writable only once it has sent everything.
+        if self.set_unsent_mark(1).is_err() {
+            return Poll::Ready(Ok(()));
+        }
+        let check = |this: &Self| match this.events_now(PollFlags::OUT) {
+            events if events.is_empty() => Err(io::ErrorKind::WouldBlock.into()),
+            events => Ok(events.contains(PollFlags::ERR)),
+        };
+        let mut has_failed = check(self);
+        while has_failed.is_err() {
+            self.watch()?;
+            let Self::Tcp(socket) = &*self else { break };
+            ready!(socket.poll_write_ready(cx))?;
+            has_failed = socket.try_io(Interest::WRITABLE, || check(self));
+        }
+        Poll::Ready(if has_failed? { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) })
+    }
+
+    /// Undoes [`Self::poll_all_sent`], for a connection that goes on.
+    pub fn stop_waiting_for_all_sent(&self) {
+        let _ = self.set_unsent_mark(0);
+    }
+
+    fn set_unsent_mark(&self, bytes: u32) -> io::Result<()> {
+        SockRef::from(&self.fd()?).set_tcp_notsent_lowat(bytes)
     }
 
     /// Does not wait, and leaves the runtime out of it.

@@ -3,9 +3,26 @@
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use http::HeaderMap;
+use http::{HeaderMap, request};
 
 use crate::protocol::failure::Failure;
+
+/// A request whose head has been read. `D` is the way to read its body and to respond.
+pub struct Request<D> {
+    /// Boxed, because it is large and is passed on many times.
+    pub head: Box<request::Parts>,
+    /// The target as it was sent, if bytes had to be percent-encoded to make a URI of it.
+    pub sent_target: Option<Bytes>,
+    pub length: Length,
+    pub downstream: D,
+}
+
+impl<D> Request<D> {
+    pub fn map<T>(self, wrap: impl FnOnce(D) -> T) -> Request<T> {
+        let Self { head, sent_target, length, downstream } = self;
+        Request { head, sent_target, length, downstream: wrap(downstream) }
+    }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Length {

@@ -2,37 +2,17 @@
 
 use std::task::{Context, Poll};
 
-use bytes::Bytes;
-use http::{request, response};
+use http::response;
 
-use super::{Broken, Length, Piece, Sent, Sink, Source, http1, http2};
+use super::body::{Broken, Length, Piece, Sent, Sink, Source};
+use super::http1::{self, Fate};
+use super::http2;
 use crate::net::Stream;
-
-pub struct Request {
-    /// Boxed, since it is large and is handed on many times.
-    pub head: Box<request::Parts>,
-    /// The target as it was sent, if bytes had to be percent-encoded to make a URI of it.
-    pub sent_target: Option<Bytes>,
-    pub length: Length,
-    pub downstream: Downstream,
-}
 
 /// The first read of its body gives `100 Continue` to a client that waits for it.
 pub enum Downstream {
     Http1(http1::Downstream),
     Http2(http2::Downstream),
-}
-
-/// What becomes of an HTTP/1 connection after an exchange.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Fate {
-    KeepOpen,
-    /// Once the client has what was sent.
-    Close,
-    /// The same, for a client that may still be sending.
-    Linger,
-    /// At once.
-    Drop,
 }
 
 macro_rules! either {
@@ -88,13 +68,19 @@ impl Downstream {
     pub fn finish(self) -> Fate {
         match self {
             Self::Http1(side) => side.finish(),
-            Self::Http2(_) => Fate::KeepOpen,
+            Self::Http2(_) => Fate::KeepOpen(None),
         }
     }
 
     /// Ends an exchange so that no client takes an unfinished response for a whole one.
     pub async fn abort(self, broken: Broken) -> Fate {
-        either!(self, side => side.abort(broken).await)
+        match self {
+            Self::Http1(side) => side.abort(),
+            Self::Http2(side) => {
+                side.abort(broken).await;
+                Fate::KeepOpen(None)
+            }
+        }
     }
 }
 

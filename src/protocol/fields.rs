@@ -2,6 +2,10 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
+/// The most fields in a request's or a response's head.
+pub const MAX_FIELDS: usize = 1024;
+pub const MAX_RESPONSE_HEAD: usize = 256 << 10;
+
 pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(
         name.as_str(),

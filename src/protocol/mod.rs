@@ -13,11 +13,11 @@ pub mod http1;
 pub mod http2;
 mod link;
 pub mod local_response;
+mod send;
 
-pub use body::{Broken, Length, Piece, Sent, Sink, Source};
-pub use downstream::{Downstream, Fate, Request};
-pub use link::{Link, Reach, SendError, Sending};
-
-/// The most fields in a request's or a response's head.
-pub const MAX_FIELDS: usize = 1024;
-const MAX_RESPONSE_HEAD: usize = 256 << 10;
+pub use body::{Broken, Length, Piece, Request, Sent, Sink, Source};
+pub use downstream::Downstream;
+pub use fields::MAX_FIELDS;
+pub use http1::Fate;
+pub use link::Link;
+pub use send::{ErrorScope, Reach, SendError, Sending};

@@ -16,7 +16,7 @@ use crate::protocol::failure::Failure;
 use crate::protocol::fields;
 use crate::protocol::hop_by_hop;
 use crate::protocol::{Length, Link, Reach, SendError, Sending};
-use crate::request::{Forwarded, authenticates_connection};
+use crate::request::authenticates_connection;
 use crate::route::address_to;
 use crate::upstream::{Checkout, Connections, LocalUpstream, Needs};
 
@@ -42,25 +42,22 @@ impl Failed {
     fn before_sending(failure: Failure, reach: Reach) -> Self {
         Self { error: SendError::new(failure, reach), was_reused: false }
     }
-
-    fn for_lack_of_head() -> Self {
-        Self::before_sending(Failure::UpstreamClosed, Reach::Final)
-    }
 }
 
 impl Exchange<'_> {
     pub async fn connect(
         &mut self,
-        head: Option<&request::Parts>,
+        request: &request::Parts,
         plan: &Plan,
         upstream: &LocalUpstream,
         connection: Connection,
     ) -> Result<Box<Checkout>, Failed> {
-        let (config, request) = (plan.pool.config(), head.ok_or_else(Failed::for_lack_of_head)?);
+        let config = plan.pool.config();
         let logs_in = plan.checked.has_credentials && authenticates_connection(&request.headers);
         let own = self.client.own_connections(upstream, logs_in);
         let needs = Needs {
             protocol: plan.protocol,
+            keeps_header_case: plan.keeps_header_case,
             max_idle: config.upstream_idle_timeout,
             // A client's own connection is the only one that knows it.
             is_unrepeatable: own.is_none()
@@ -77,7 +74,7 @@ impl Exchange<'_> {
             return Ok(checkout);
         }
         // Boxed, so that requests that need no connect do not carry its large future.
-        let connect = connections.connect(plan.protocol, config.connect_timeout);
+        let connect = connections.connect(needs, config.connect_timeout);
         let connected = Box::pin(self.wait_for(connect)).await;
         self.progress = Progress::new(Instant::now());
         connected.map_err(|left| Failed::before_sending(left, Reach::Final))?.map_err(|error| {
@@ -86,22 +83,20 @@ impl Exchange<'_> {
         })
     }
 
-    /// Takes `head`, and puts it back after a failure.
+    /// Sends a copy of `head`, so that every attempt starts from the request itself.
     pub async fn send(
         &mut self,
-        head: &mut Option<Box<request::Parts>>,
-        forwarded: &Forwarded,
+        head: &request::Parts,
         plan: &Plan,
         upstream: &LocalUpstream,
         mut checkout: Box<Checkout>,
     ) -> Result<Box<Answered>, Failed> {
-        let mut request = head.take().ok_or_else(Failed::for_lack_of_head)?;
+        let mut request = head.clone();
         let (edits, to) = (self.edits.as_deref(), &upstream.shared);
         address_to(&mut request.headers, &plan.checked, edits, &to.name, &to.authority);
         let length = self.begin_upload(&mut request, plan).await;
         let is_urgent = !request.method.is_idempotent() && checkout.was_idle_for.is_some();
-        let sending = Sending { length, keeps_header_case: plan.keeps_header_case, is_urgent };
-        checkout.link.send_head(request, forwarded.fields(), sending);
+        checkout.link.send_head(request, Sending { length, is_urgent });
         let error = match poll_fn(|cx| self.poll_response(cx, &mut checkout.link, plan)).await {
             Ok((head, length)) if is_acceptable(&head, length, plan) => {
                 return Ok(Box::new(Answered { head, length, checkout }));
@@ -117,7 +112,6 @@ impl Exchange<'_> {
             (Reach::Final, _) => {}
             _ => checkout.note_closed_unanswered(),
         }
-        *head = checkout.link.take_head();
         Err(Failed { error, was_reused: checkout.was_idle_for.is_some() })
     }
 

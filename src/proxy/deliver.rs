@@ -16,7 +16,7 @@ impl Exchange<'_> {
     /// Sends a response of Ringway's own.
     pub async fn answer(&mut self, answer: LocalResponse) -> Outcome {
         // A gRPC client reads a status from how the stream was reset, as it would directly.
-        let is_passed_on = |broken: &Broken| broken.reset.is_some() && self.asked.grpc.is_some();
+        let is_passed_on = |broken: &Broken| broken.reset.is_some() && self.is_native_grpc();
         let failure = match answer.0.broken {
             Some(broken) if broken.failure == Failure::ClientClosed => return Outcome::Cut(broken),
             Some(broken) if is_passed_on(&broken) && !broken.was_refused() => {
@@ -46,19 +46,22 @@ impl Exchange<'_> {
     pub async fn abort(mut self: Box<Self>, broken: Broken) -> Fate {
         // A reset would read as INTERNAL, where a client that lost its own connection gets
         // UNAVAILABLE and knows to try again.
-        let is_grpc = self
-            .asked
-            .grpc
-            .as_ref()
-            .is_some_and(|it| !it.as_bytes().starts_with(b"application/grpc-web"));
         let has_status = broken.reset.is_none() && broken.failure != Failure::ClientClosed;
-        if is_grpc && has_status && self.downstream.can_end_with_trailers() {
+        if self.is_native_grpc() && has_status && self.downstream.can_end_with_trailers() {
             let mut trailers = HeaderMap::new();
             client_response::add_grpc_status(&mut trailers, broken.failure);
             self.downstream.push(Piece::Trailers(trailers.into()));
             let _ = poll_fn(|cx| Poll::Ready(self.downstream.poll_sent(cx))).await;
         }
         self.downstream.abort(broken).await
+    }
+
+    /// gRPC-Web, and gRPC over HTTP/1, can read a status neither from trailers nor from a reset.
+    fn is_native_grpc(&self) -> bool {
+        let is_web =
+            |kind: &http::HeaderValue| kind.as_bytes().starts_with(b"application/grpc-web");
+        matches!(self.downstream, crate::protocol::Downstream::Http2(_))
+            && self.asked.grpc.as_ref().is_some_and(|kind| !is_web(kind))
     }
 
     pub fn send_head(&mut self, head: response::Parts, length: Length, is_in_the_way: bool) {

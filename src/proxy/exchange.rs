@@ -74,7 +74,7 @@ type Tunnelling<'a> = Pin<Box<dyn Future<Output = Fate> + 'a>>;
 pub fn serve<'a>(
     client: &'a ClientConnection,
     timer: &'a mut Deadline,
-    request: Request,
+    request: Request<Downstream>,
 ) -> impl Future<Output = Fate> + 'a {
     let Request { head, sent_target, length, downstream } = request;
     client.quota.spend(REQUEST_COST);
@@ -109,8 +109,8 @@ async fn own<'a>(
     let outcome = match exchange.proxy(head, sent_target).await {
         Ok(Rest::Nothing(outcome)) => outcome,
         Ok(Rest::Tunnel(tunnel)) => {
-            let Exchange { timer, client, record, .. } = *exchange;
-            return Continue(Box::pin(tunnel.run(timer, &client.quota, record)));
+            let Exchange { timer, record, .. } = *exchange;
+            return Continue(Box::pin(tunnel.run(timer, record)));
         }
         Err(answer) => Box::pin(exchange.answer(answer)).await,
     };
@@ -140,8 +140,10 @@ impl Exchange<'_> {
             true => Box::pin(self.buffer(&head, &mut plan)).await?,
             false => BodyKeys::default(),
         };
-        let forwarded = plan.place(&mut head, body_keys, self)?;
-        let answered = self.forward(head, forwarded, &plan).await?;
+        plan.place(&mut head, body_keys, self)?;
+        let answered = self.forward(&head, &plan).await?;
+        // The head keeps the client's read buffer alive, and a response can last for hours.
+        drop(head);
         match answered.head.status {
             StatusCode::SWITCHING_PROTOCOLS => Box::pin(self.switch(answered, &plan)).await,
             _ => Ok(Rest::Nothing(self.relay(answered, plan).await)),

@@ -188,8 +188,7 @@ impl Rehearsal<'_> {
             told.key = Some(Key::new("client_ip (missing_key)".to_owned(), &stand_in));
         }
 
-        request::make_outgoing(head, checked, origin, prepare::protocol_for(pool, checked))
-            .move_to(&mut head.headers);
+        request::make_outgoing(head, checked, origin, prepare::protocol_for(pool, checked));
         if let Some(edits) = &mut self.edits {
             edits.begin_request(head);
         }

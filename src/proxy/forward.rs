@@ -10,8 +10,7 @@ use super::pump::Progress;
 use crate::balance::{InFlight, Picker};
 use crate::config::Protocol;
 use crate::protocol::failure::Failure;
-use crate::protocol::{Broken, Length, Reach};
-use crate::request::Forwarded;
+use crate::protocol::{Broken, ErrorScope, Length, Reach};
 use crate::upstream::{Checkout, LocalUpstream};
 
 /// A busy HTTP/2 upstream can end several connections in a row under one request.
@@ -27,17 +26,17 @@ pub struct Answered {
 impl Exchange<'_> {
     pub async fn forward(
         &mut self,
-        head: Box<request::Parts>,
-        forwarded: Forwarded,
+        head: &request::Parts,
         plan: &Plan,
     ) -> Result<Box<Answered>, Broken> {
         let (config, is_idempotent) = (plan.pool.config(), head.method.is_idempotent());
         let mut picker = Picker::new(&plan.pool, plan.destination);
         let first = self.pick(plan, &mut picker).ok_or(Failure::NoUpstream)?;
         let mut upstream = self.record.begin_attempt(first);
-        let (mut head, mut connection, mut reconnects) = (Some(head), Connection::Any, 0);
+        let mut connection = Connection::Any;
+        let mut reconnects = 0;
         loop {
-            let result = match self.connect(head.as_deref(), plan, &upstream, connection).await {
+            let result = match self.connect(head, plan, &upstream, connection).await {
                 Ok(_)
                     if !self.is_settled(plan)
                         && let Some(holder) =
@@ -46,22 +45,21 @@ impl Exchange<'_> {
                     upstream = self.record.redirect_attempt(picker.take_held(&holder));
                     continue;
                 }
-                Ok(checkout) => self.send(&mut head, &forwarded, plan, &upstream, checkout).await,
+                Ok(checkout) => self.send(head, plan, &upstream, checkout).await,
                 Err(failed) => Err(failed),
             };
             note_for_ejection(&upstream, &result, plan);
             let has_attempts = self.record.attempts < config.attempts;
             let next = match result {
-                Ok(mut answered) => {
+                Ok(answered) => {
                     let status = answered.head.status;
                     let is_unwanted = is_idempotent && config.retry_on.statuses.contains(&status);
-                    if is_unwanted && has_attempts && self.upload.can_send_again() {
-                        picker.exclude(&upstream);
-                        head = answered.checkout.link.take_head();
+                    if !(is_unwanted && has_attempts && self.upload.can_send_again()) {
+                        return Ok(answered);
                     }
+                    picker.exclude(&upstream);
                     // With nobody else to ask, the client gets this answer.
-                    let Some(next) = head.as_ref().and_then(|_| self.pick(plan, &mut picker))
-                    else {
+                    let Some(next) = self.pick(plan, &mut picker) else {
                         return Ok(answered);
                     };
                     self.record.count_response(status);
@@ -78,7 +76,7 @@ impl Exchange<'_> {
                                 && config.retry_on.timeout
                         }
                     };
-                    let may_retry = is_safe && head.is_some() && self.upload.can_send_again();
+                    let may_retry = is_safe && self.upload.can_send_again();
                     let again = reconnection(&failed, plan.protocol, connection);
                     if let Some(again) = again.filter(|_| may_retry && reconnects < MAX_RECONNECTS)
                     {
@@ -89,8 +87,9 @@ impl Exchange<'_> {
                     self.record.fail_attempt(failure);
                     picker.exclude(&upstream);
                     // Alone on its connection, it was this request's response that was invalid.
-                    let is_culprit =
-                        connection == Connection::Alone && failure == Failure::InvalidResponse;
+                    let is_culprit = connection == Connection::Alone
+                        && (failure == Failure::InvalidResponse
+                            || failed.error.scope == ErrorScope::ConnectionError);
                     if !may_retry || !has_attempts || is_culprit {
                         return Err(failed.error.broken);
                     }
@@ -117,11 +116,13 @@ impl Exchange<'_> {
 
 /// How the same upstream gets the request again, if the fault may have been only its connection's.
 fn reconnection(failed: &Failed, protocol: Protocol, last: Connection) -> Option<Connection> {
-    match (protocol, failed.error.broken.failure) {
-        _ if !failed.error.ended_connection || last == Connection::Alone => None,
+    match (protocol, failed.error.scope) {
+        _ if last == Connection::Alone => None,
+        (_, ErrorScope::Request) => None,
         (Protocol::Http1, _) => failed.was_reused.then_some(Connection::New),
-        // Apart, the request that ended a shared connection ends only its own.
-        (Protocol::Http2, Failure::InvalidResponse) => Some(Connection::Alone),
+        // Retry on a connection of its own: if this request broke the shared one, it cannot cut
+        // other streams again.
+        (Protocol::Http2, ErrorScope::ConnectionError) => Some(Connection::Alone),
         (Protocol::Http2, _) => {
             (failed.was_reused || failed.error.reach == Reach::Unsent).then_some(Connection::Any)
         }

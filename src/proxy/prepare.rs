@@ -14,7 +14,7 @@ use crate::hold::{Digest, Store, Table};
 use crate::key::BodyKeys;
 use crate::protocol::failure::Failure;
 use crate::protocol::local_response::LocalResponse;
-use crate::request::{self, Arrival, CheckedHead, Forwarded, Origin, Received};
+use crate::request::{self, Arrival, CheckedHead, Origin, Received};
 use crate::route::Decision;
 use crate::worker::{ClientConnection, PoolView};
 
@@ -123,7 +123,7 @@ impl Plan {
         head: &mut Parts,
         body: BodyKeys,
         exchange: &mut Exchange,
-    ) -> Result<Forwarded, Failure> {
+    ) -> Result<(), Failure> {
         let (config, ring) = (self.pool.config(), &self.pool.snapshot.ring);
         let pinned = request::pinned_member(&head.headers, &self.pool.snapshot);
         let request = Received { head, checked: &self.checked, origin: &self.origin };
@@ -138,12 +138,10 @@ impl Plan {
         (self.destination, exchange.record.key_hash) = (Destination { key_hash, pinned }, key_hash);
         self.digest =
             self.pool.snapshot.members.held.as_ref().and(exchange.key.as_deref()).map(Digest::of);
-        let mut forwarded =
-            request::make_outgoing(head, &self.checked, &self.origin, self.protocol);
+        request::make_outgoing(head, &self.checked, &self.origin, self.protocol);
         if let Some(edits) = &mut exchange.edits {
-            forwarded.move_to(&mut head.headers);
             edits.begin_request(head);
         }
-        Ok(forwarded)
+        Ok(())
     }
 }

@@ -26,6 +26,7 @@ const GRACE_AFTER_MOVE: Duration = Duration::from_secs(1);
 struct Download<'a> {
     link: &'a mut Link,
     flow: Flow,
+    has_ended: bool,
     bytes: u64,
     search: Option<Box<BodySearch>>,
     /// Keys that were found, and the piece that waits until they are held.
@@ -35,6 +36,17 @@ struct Download<'a> {
     plan: Option<Box<Plan>>,
 }
 
+impl Download<'_> {
+    /// A response of stated length is whole before an HTTP/2 upstream has ended its stream. Leaving
+    /// then would reset the stream, and with it the end of the upload that is still on its way.
+    fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        while !self.has_ended {
+            self.has_ended = ready!(self.link.poll_piece(cx)).map_or(true, |piece| piece.is_end());
+        }
+        Poll::Ready(())
+    }
+}
+
 impl Source for Download<'_> {
     fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<Piece, Broken>> {
         if self.found.is_some() {
@@ -42,6 +54,7 @@ impl Source for Download<'_> {
             return released.map_or(Poll::Pending, |found| Poll::Ready(Ok(found.1)));
         }
         let piece = ready!(self.link.poll_piece(cx))?;
+        self.has_ended = piece.is_end();
         self.bytes += piece.data().len() as u64;
         if let Some(keys) = self.search.as_mut().and_then(|search| search.add(piece.data())) {
             (self.search, self.found) = (None, Some(Box::new((keys, piece))));
@@ -93,6 +106,7 @@ impl Exchange<'_> {
         let mut download = Download {
             link: &mut checkout.link,
             flow: Flow::WaitsForSource,
+            has_ended: length == Length::NoBody,
             bytes: 0,
             search: BodySearch::new(learn),
             found: None,
@@ -145,8 +159,13 @@ impl Exchange<'_> {
             return Poll::Ready(Ok(std::mem::take(&mut found.0)));
         }
         let failure = match (download.flow, self.upload.state) {
-            (Flow::Whole, Sending::Over | Sending::Held) => return Poll::Ready(Ok(Vec::new())),
             (Flow::Whole, _) if !is_success => return Poll::Ready(Ok(Vec::new())),
+            (Flow::Whole, Sending::Over)
+                if self.upload.length() != Length::NoBody && download.poll_end(cx).is_pending() =>
+            {
+                Failure::StreamTimeout
+            }
+            (Flow::Whole, Sending::Over | Sending::Held) => return Poll::Ready(Ok(Vec::new())),
             (Flow::Refused, _) => return Poll::Ready(Err(Failure::ClientClosed.into())),
             (Flow::WaitsForSink, _) => Failure::ReaderTimeout,
             (_, Sending::WaitsForClient) if is_success => Failure::BodyTimeout,

@@ -1,4 +1,7 @@
 //! A connection after `101 Switching Protocols`: bytes in both directions.
+//!
+//! A tunnel has no framing, so each side sees an orderly end only if the other side ended in order
+//! and all its bytes were passed on. Anything else ends in a reset.
 
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
@@ -11,21 +14,18 @@ use super::exchange::Outcome;
 use super::pump::Progress;
 use super::record::Record;
 use super::websocket::{CLOSE_FOR_RESTART, Frames};
-use crate::net::{Deadline, Hangup, Quota, Stream};
+use crate::net::{Deadline, Hangup, Stream};
 use crate::protocol::Fate;
 use crate::protocol::failure::Failure;
 use crate::worker::Watched;
 
-/// The work of a read and a write, however small, as the bytes that take as long to move.
-const READ_COST: usize = 4 << 10;
-
-/// How long a frame that is under way may hold up the close after a move.
+/// When a key has moved, how long a frame that is under way may delay the close.
 const FRAME_WAIT: Duration = Duration::from_secs(1);
 
 pub struct Tunnel {
-    up: Direction,
-    down: Direction,
-    idle_limit: Duration,
+    to_upstream: Direction,
+    to_client: Direction,
+    idle_timeout: Duration,
     progress: Progress,
     watched: Option<Watched>,
 }
@@ -35,139 +35,180 @@ struct Direction {
     to: Stream,
     state: State,
     bytes: u64,
-    /// Towards a WebSocket client.
+    /// Only towards a WebSocket client.
     frames: Option<Frames>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     Open,
-    /// Its key has moved, so it passes no more than the rest of a frame.
-    Leaving,
-    /// Its source has finished, which `to` has yet to be told.
+    /// The key has moved, so only the rest of the current frame is passed on.
+    FinishingFrame,
+    /// `from` has finished, and `to` is told once it has been sent everything.
     Closing,
     Closed,
+    /// `to` takes no more. What `from` sends is discarded, so that it still gets to read.
+    Discarding,
 }
+
+/// The sending side's connection was reset.
+struct SenderReset;
 
 impl Tunnel {
     pub fn new(
         client: Stream,
         upstream: Stream,
-        idle_limit: Duration,
+        idle_timeout: Duration,
         is_websocket: bool,
         watched: Option<Watched>,
     ) -> Self {
-        let between = |from: &Stream, to: &Stream, frames| Direction {
-            from: from.clone(),
-            to: to.clone(),
-            state: State::Open,
-            bytes: 0,
-            frames,
+        let between = |from: &Stream, to: &Stream, frames| {
+            to.reset_unless_shut_down();
+            Direction { from: from.clone(), to: to.clone(), state: State::Open, bytes: 0, frames }
         };
-        let down = between(&upstream, &client, is_websocket.then(Frames::default));
-        let progress = Progress::new(Instant::now());
-        Self { up: between(&client, &upstream, None), down, idle_limit, progress, watched }
+        Self {
+            to_upstream: between(&client, &upstream, None),
+            to_client: between(&upstream, &client, is_websocket.then(Frames::default)),
+            idle_timeout,
+            progress: Progress::new(Instant::now()),
+            watched,
+        }
     }
 
     /// Runs until both sides have closed, one has failed, or neither has sent for too long.
     pub fn run(
         mut self: Box<Self>,
         timer: &mut Deadline,
-        quota: &Quota,
         mut record: Record<'_>,
     ) -> impl Future<Output = Fate> {
         poll_fn(move |cx| {
-            let polled = self.poll(cx, timer, quota);
-            record.bytes = self.down.bytes;
-            let outcome = ready!(polled);
-            record.close(outcome);
-            Poll::Ready(if let Outcome::Whole = outcome { Fate::Close } else { Fate::Linger })
+            let polled = self.poll(cx, timer);
+            record.bytes = self.to_client.bytes;
+            let result = ready!(polled);
+            record
+                .close(result.map_or_else(|cause| Outcome::Cut(cause.into()), |()| Outcome::Whole));
+            Poll::Ready(result.map_or_else(|cause| self.cut(cause), |()| Fate::Drop))
         })
     }
 
-    fn poll(&mut self, cx: &mut Context<'_>, timer: &mut Deadline, quota: &Quota) -> Poll<Outcome> {
+    fn poll(&mut self, cx: &mut Context<'_>, timer: &mut Deadline) -> Poll<Result<(), Failure>> {
         if let Some(left_at) = self.watched.as_ref().and_then(Watched::left_at) {
-            let is_over = self.down.poll_leave(cx, quota).is_ready()
+            let is_over = self.to_client.poll_close_frame().is_ready()
                 || timer.passed(cx, left_at + FRAME_WAIT);
-            return if is_over {
-                Poll::Ready(Outcome::Cut(Failure::KeyMoved.into()))
-            } else {
-                Poll::Pending
-            };
+            return if is_over { Poll::Ready(Err(Failure::KeyMoved)) } else { Poll::Pending };
         }
-        // The key has come back in time.
-        if self.down.state == State::Leaving {
-            self.down.state = State::Open;
+        // The key has come back before the frame ended.
+        if self.to_client.state == State::FinishingFrame {
+            self.to_client.state = State::Open;
         }
-        let (up, down) = (self.up.poll(cx, quota), self.down.poll(cx, quota));
-        // Protocols end with a reset too often for one to be a fault.
-        match (up, down) {
-            (Poll::Ready(_), Poll::Ready(_)) => return Poll::Ready(Outcome::Whole),
-            (Poll::Ready(Err(_)), _) | (_, Poll::Ready(Err(_))) => {
-                return Poll::Ready(Outcome::Whole);
+        let _ = self.to_upstream.poll().map_err(|SenderReset| Failure::ClientClosed)?;
+        let _ = self.to_client.poll().map_err(|SenderReset| Failure::ResponseCut)?;
+        match (self.to_upstream.state, self.to_client.state) {
+            (State::Closed, State::Closed) => return Poll::Ready(Ok(())),
+            (State::Discarding, State::Closed) => return Poll::Ready(Err(Failure::ResponseCut)),
+            (State::Closed | State::Discarding, State::Discarding) => {
+                return Poll::Ready(Err(Failure::ClientClosed));
             }
             _ => {}
         }
-        let moved = self.progress.last_change((self.up.bytes + self.down.bytes) as usize);
-        let failure = match self.down.from.unread().is_empty() {
-            true => Failure::StreamTimeout,
-            false => Failure::ReaderTimeout,
-        };
-        match timer.passed(cx, moved + self.idle_limit) {
-            true => Poll::Ready(Outcome::Cut(failure.into())),
-            false => Poll::Pending,
+        let moved =
+            self.progress.last_change((self.to_upstream.bytes + self.to_client.bytes) as usize);
+        if !timer.passed(cx, moved + self.idle_timeout) {
+            return Poll::Pending;
         }
+        let is_read = self.to_client.from.unread().is_empty();
+        Poll::Ready(Err(if is_read { Failure::StreamTimeout } else { Failure::ReaderTimeout }))
+    }
+
+    /// Ends both connections: in order if nothing is lost, and otherwise with a reset.
+    fn cut(&self, cause: Failure) -> Fate {
+        let Direction { from: upstream, to: client, .. } = &self.to_client;
+        if matches!(cause, Failure::ClientClosed | Failure::ResponseCut) {
+            client.reset_unless_shut_down();
+            upstream.reset_unless_shut_down();
+            return Fate::Drop;
+        }
+        if self.to_upstream.has_passed_all() {
+            let _ = upstream.poll_shutdown();
+        }
+        if self.to_client.has_passed_all() { Fate::Linger } else { Fate::Drop }
     }
 }
 
 impl Direction {
-    /// Ready once a WebSocket client is told to reconnect, or there is no more to tell.
-    fn poll_leave(&mut self, cx: &Context<'_>, quota: &Quota) -> Poll<()> {
-        if self.frames.is_some() && self.state == State::Open {
-            self.state = State::Leaving;
+    fn has_passed_all(&self) -> bool {
+        match self.state {
+            State::Open | State::FinishingFrame => self.from.is_silent(),
+            state => state != State::Discarding,
         }
-        let is_between_frames =
-            self.state == State::Leaving && ready!(self.poll(cx, quota)).is_ok();
-        // The upstream may have finished before its frame did.
-        if is_between_frames && self.state == State::Leaving {
+    }
+
+    /// Ready once a WebSocket client has been told to reconnect, or cannot be.
+    fn poll_close_frame(&mut self) -> Poll<()> {
+        if self.frames.is_some() && self.state == State::Open {
+            self.state = State::FinishingFrame;
+        }
+        if self.state != State::FinishingFrame || ready!(self.poll()).is_err() {
+            return Poll::Ready(());
+        }
+        // The state has changed if the upstream finished before its frame did.
+        if self.state == State::FinishingFrame {
             self.to.queue(CLOSE_FOR_RESTART);
+            self.state = State::Closing;
         }
         Poll::Ready(())
     }
 
-    /// Ready once all that `from` will ever send is passed on.
-    fn poll(&mut self, cx: &Context<'_>, quota: &Quota) -> Poll<io::Result<()>> {
-        // Once `to` has closed its side, nothing else would write what the kernel left.
-        let _ = self.to.poll_flush();
-        let is_in_frame =
-            |frames: &Option<Frames>| frames.as_ref().is_some_and(|it| !it.is_between());
-        while self.state == State::Open
-            || (self.state == State::Leaving && is_in_frame(&self.frames))
-        {
-            if self.from.unread().is_empty() {
-                ready!(quota.poll(cx));
-                match ready!(self.from.poll_fill()) {
-                    Ok(0) => self.state = State::Closing,
-                    Ok(count) => quota.spend(count + READ_COST),
-                    // Many TLS peers close without saying so. The other direction may have more.
-                    Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                        self.state = State::Closing
-                    }
-                    Err(error) => return Poll::Ready(Err(error)),
-                }
-                continue;
-            }
-            let Poll::Ready(count) = self.poll_write()? else {
-                // A sender that resets would else wait for as long as its bytes do.
-                ready!(self.from.poll_hangup(Some(Hangup::Finished)));
-                return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
-            };
-            self.from.consume(count);
-            self.bytes += count as u64;
+    /// Ready once there is nothing more to pass on.
+    fn poll(&mut self) -> Poll<Result<(), SenderReset>> {
+        // A small write is flushed later, so this is where its backlog or its failure shows.
+        if self.state != State::Closed && matches!(self.to.poll_flush(), Poll::Ready(Err(_))) {
+            self.state = State::Discarding;
         }
-        if self.state == State::Closing {
-            ready!(self.to.poll_shutdown())?;
-            self.state = State::Closed;
+        loop {
+            match self.state {
+                State::FinishingFrame if self.frames.as_ref().is_some_and(Frames::is_between) => {
+                    break;
+                }
+                State::Open | State::FinishingFrame => ready!(self.poll_copy())?,
+                State::Closing if ready!(self.to.poll_all_sent()).is_err() => {
+                    self.state = State::Discarding
+                }
+                State::Closing => {
+                    let _ = ready!(self.to.poll_shutdown());
+                    self.state = State::Closed;
+                }
+                State::Discarding => return self.from.poll_discard(&mut 0).map(Ok),
+                State::Closed => break,
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Makes one read or one write.
+    fn poll_copy(&mut self) -> Poll<Result<(), SenderReset>> {
+        if self.from.unread().is_empty() {
+            match ready!(self.from.poll_fill()) {
+                Ok(1..) => {}
+                Ok(0) => self.state = State::Closing,
+                // Many TLS peers close without a close_notify alert.
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                    self.state = State::Closing
+                }
+                Err(_) => return Poll::Ready(Err(SenderReset)),
+            }
+            return Poll::Ready(Ok(()));
+        }
+        match self.poll_write() {
+            Poll::Ready(Ok(count)) => {
+                self.from.consume(count);
+                self.bytes += count as u64;
+            }
+            Poll::Ready(Err(_)) => self.state = State::Discarding,
+            // Without this, a sender's reset would go unnoticed for as long as its bytes wait.
+            Poll::Pending => {
+                return self.from.poll_hangup(Some(Hangup::Closed)).map(|()| Err(SenderReset));
+            }
         }
         Poll::Ready(Ok(()))
     }
@@ -175,7 +216,7 @@ impl Direction {
     fn poll_write(&mut self) -> Poll<io::Result<usize>> {
         let unread = self.from.unread();
         let most = match (&self.frames, self.state) {
-            (Some(frames), State::Leaving) => frames.clone().pass_one(&unread),
+            (Some(frames), State::FinishingFrame) => frames.clone().pass_one(&unread),
             _ => unread.len(),
         };
         let count = ready!(self.to.poll_write(&[IoSlice::new(&unread[..most])]))?;

@@ -1,7 +1,6 @@
 //! Validates and reads a client's request, and turns it into the request that an upstream gets.
 
 mod cookies;
-mod forwarded;
 mod head;
 mod origin;
 mod outgoing;
@@ -9,7 +8,6 @@ pub mod query;
 mod received;
 
 pub use cookies::pinned_member;
-pub use forwarded::Forwarded;
 pub use head::CheckedHead;
 pub use origin::{Arrival, Origin, ip_text};
 pub use outgoing::{authenticates_connection, make_outgoing, spend_forward};

@@ -3,33 +3,41 @@
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, header};
 
-use super::forwarded::Forwarded;
-use super::head::{CheckedHead, FieldsToRemove, is_passed_on};
-use super::origin::Origin;
+use super::head::{CheckedHead, FieldsToRemove, host_of, is_passed_on};
+use super::origin::{Origin, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO};
 use crate::config::Protocol;
 use crate::protocol::hop_by_hop;
 
-/// Removes hop-by-hop and untrusted fields. `Expect` and the body's framing are set for each
-/// attempt.
+/// Removes hop-by-hop and untrusted fields, and adds the `X-Forwarded` ones.
+/// `Expect` and the body's framing are set for each attempt.
 #[inline]
-pub fn make_outgoing(
-    head: &mut Parts,
-    checked: &CheckedHead,
-    origin: &Origin,
-    protocol: Protocol,
-) -> Forwarded {
+pub fn make_outgoing(head: &mut Parts, checked: &CheckedHead, origin: &Origin, protocol: Protocol) {
     let headers = &mut head.headers;
     let is_trusted = origin.relayed.is_some();
     if checked.to_remove == FieldsToRemove::Any {
         hop_by_hop::remove_named(headers);
         hop_by_hop::retain(headers, |name, value| is_passed_on(name, value, is_trusted));
     }
-    let mut forwarded = Forwarded::new(origin, headers);
-    // `HeaderMap::remove` moves the last field into the gap. Append one of Ringway's own first, so
-    // that the client's fields keep their order.
+    let relayed = origin.relayed.as_deref();
+    let chain = relayed.and_then(|relayed| relayed.chain.as_ref()).unwrap_or(&origin.ip_text);
+    headers.insert(&X_FORWARDED_FOR, chain.clone());
+    // `HeaderMap::remove` moves the last field into the gap. That is now one of Ringway's own, so
+    // the client's fields keep their order.
     if checked.to_remove == FieldsToRemove::OnlyConnection {
-        forwarded.move_first_to(headers);
         headers.remove(header::CONNECTION);
+    }
+    let own_proto = || match origin.https {
+        true => const { HeaderValue::from_static("https") },
+        false => const { HeaderValue::from_static("http") },
+    };
+    headers.insert(
+        &X_FORWARDED_PROTO,
+        relayed.and_then(|it| it.proto.clone()).unwrap_or_else(own_proto),
+    );
+    if let Some(host) =
+        relayed.and_then(|it| it.host.as_ref()).or_else(|| host_of(headers)).cloned()
+    {
+        headers.insert(&X_FORWARDED_HOST, host);
     }
 
     if let Some(protocols) = &checked.upgrade {
@@ -41,7 +49,6 @@ pub fn make_outgoing(
             headers.insert(header::CONNECTION, HeaderValue::from_static("te"));
         }
     }
-    forwarded
 }
 
 /// Counts this hop in `Max-Forwards`, and says whether the request may go on (RFC 9110,

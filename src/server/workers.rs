@@ -164,7 +164,6 @@ impl Workers {
             loop {
                 tokio::time::sleep(SWEEP_EVERY).await;
                 swept.sweep();
-                connection::trim_spare_tasks();
                 swept.review_streams_if_due().await;
             }
         });

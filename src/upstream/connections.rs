@@ -13,11 +13,12 @@ use tokio::time::Instant;
 use super::dial::DialError;
 use super::{Upstream, keep_alive};
 use crate::config::Protocol;
-use crate::net::Stream;
 use crate::protocol::failure::Failure;
 use crate::protocol::{Link, http1, http2};
 
 const MAX_IDLE_CONNECTIONS: usize = 1024;
+/// How long an idle connection keeps its codec, and so its buffers.
+const CODEC_IDLE_TIME: Duration = Duration::from_millis(500);
 /// How many new HTTP/2 connections a request waits for, only to find them full.
 const MAX_DIALS_WAITED_FOR: usize = 8;
 
@@ -35,7 +36,7 @@ pub struct Connections {
 
 /// An HTTP/1 connection between its requests.
 struct Idle {
-    stream: Stream,
+    connection: http1::IdleConnection,
     since: Instant,
     terms: ConnectionOptions,
 }
@@ -57,6 +58,7 @@ struct Dial {
 #[derive(Clone, Copy)]
 pub struct Needs {
     pub protocol: Protocol,
+    pub keeps_header_case: bool,
     pub max_idle: Duration,
     /// It could not be sent again if the upstream were just closing.
     pub is_unrepeatable: bool,
@@ -97,9 +99,9 @@ impl Connections {
             let last = idle.pop()?;
             // One more system call is worth it for a request that could not be sent twice.
             if self.is_usable(&last, idle_for, needs.max_idle)
-                && (!needs.is_unrepeatable || last.stream.is_silent())
+                && (!needs.is_unrepeatable || last.connection.stream().is_silent())
             {
-                let link = Link::Http1(http1::Link::new(last.stream));
+                let link = Link::Http1(last.connection.reuse(needs.keeps_header_case));
                 let was_idle_for = Some(idle_for);
                 return Some(self.check_out(link, was_idle_for, last.terms));
             }
@@ -108,13 +110,14 @@ impl Connections {
 
     pub async fn connect(
         self: &Rc<Self>,
-        protocol: Protocol,
+        Needs { protocol, keeps_header_case, .. }: Needs,
         limit: Duration,
     ) -> Result<Box<Checkout>, DialError> {
         if protocol == Protocol::Http1 {
             let terms = ConnectionOptions { epoch: self.upstream.epoch(), max_idle: Duration::MAX };
             let dial = self.upstream.dial(protocol, None, limit);
-            let link = Link::Http1(http1::Link::new(self.upstream.judged(limit, dial).await?));
+            let stream = self.upstream.judged(limit, dial).await?;
+            let link = Link::Http1(http1::Link::new(stream, keeps_header_case));
             return Ok(self.check_out(link, None, terms));
         }
         for _ in 0..MAX_DIALS_WAITED_FOR {
@@ -157,7 +160,7 @@ impl Connections {
     fn open_stream(self: &Rc<Self>, open: &Rc<http2::Connection>) -> Box<Checkout> {
         let was_idle_for = (!open.is_unused()).then_some(Duration::ZERO);
         let terms = ConnectionOptions { epoch: 0, max_idle: Duration::MAX };
-        self.check_out(Link::Http2(open.open_stream()), was_idle_for, terms)
+        self.check_out(Link::Http2(http2::Link::new(open.clone())), was_idle_for, terms)
     }
 
     /// Boxed, since it is large and is handed on many times.
@@ -173,7 +176,7 @@ impl Connections {
 
     fn is_usable(&self, idle: &Idle, idle_for: Duration, max_idle: Duration) -> bool {
         // It has nothing to say, and this makes no system call unless the runtime has news of it.
-        if idle.stream.has_news() {
+        if idle.connection.stream().has_news() {
             self.upstream.trust.note_closed(idle_for);
             return false;
         }
@@ -182,9 +185,12 @@ impl Connections {
 
     /// Closes the connections that have expired or that the upstream has closed.
     pub fn sweep(&self, now: Instant, max_idle: Duration) {
-        self.idle.borrow_mut().retain(|idle| {
-            idle.stream.attend(&Context::from_waker(Waker::noop()));
+        self.idle.borrow_mut().retain_mut(|idle| {
+            idle.connection.stream().attend(&Context::from_waker(Waker::noop()));
             let idle_for = now.duration_since(idle.since);
+            if idle_for >= CODEC_IDLE_TIME {
+                idle.connection.drop_codec();
+            }
             let is_usable = self.is_usable(idle, idle_for, max_idle);
             if is_usable {
                 self.upstream.trust.note_open(idle_for);
@@ -222,8 +228,8 @@ impl Checkout {
     pub fn release(self, now: Instant) {
         let Self { link: Link::Http1(link), home, terms, .. } = self else { return };
         let has_room = home.idle.borrow().len() < MAX_IDLE_CONNECTIONS;
-        if let Some(stream) = link.into_idle().filter(|_| has_room && !home.is_retired.get()) {
-            home.idle.borrow_mut().push(Idle { stream, since: now, terms });
+        if let Some(connection) = link.finish().filter(|_| has_room && !home.is_retired.get()) {
+            home.idle.borrow_mut().push(Idle { connection, since: now, terms });
         }
     }
 }

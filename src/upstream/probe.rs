@@ -13,7 +13,7 @@ use super::Upstream;
 use super::dial::DialError;
 use crate::config::{Expect, HealthCheck, Probe, Protocol, explain_tls_error};
 use crate::protocol::failure::Failure;
-use crate::protocol::{Length, Link, Piece, Sending, Sink, Source, http1};
+use crate::protocol::{Length, Link, Piece, Sending, Sink, Source, http1, http2};
 
 /// Of a response's body, the most that is searched.
 const MAX_BODY: usize = 64 << 10;
@@ -125,16 +125,12 @@ impl Upstream {
         let mut link = match protocol {
             Protocol::Http1 => {
                 head.headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
-                Link::Http1(http1::Link::new(self.dial(protocol, port, limit).await?))
+                Link::Http1(http1::Link::new(self.dial(protocol, port, limit).await?, false))
             }
-            Protocol::Http2 => Link::Http2(self.dial_http2(port, limit).await?.open_stream()),
+            Protocol::Http2 => Link::Http2(http2::Link::new(self.dial_http2(port, limit).await?)),
         };
         let length = if body.is_some() { Length::Unknown } else { Length::NoBody };
-        link.send_head(
-            head.into(),
-            [],
-            Sending { length, keeps_header_case: false, is_urgent: false },
-        );
+        link.send_head(head, Sending { length, is_urgent: false });
         if let Some(body) = body {
             link.push(Piece::Last(body));
             poll_fn(|cx| link.poll_sent(cx)).await;

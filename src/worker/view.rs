@@ -16,7 +16,6 @@ use crate::config::Pool;
 use crate::counters::{PerWorker, PoolCounts, WorkerLocal};
 use crate::hold::Store;
 use crate::pool::PoolSnapshot;
-use crate::protocol::http1;
 use crate::route::Router;
 use crate::runtime::line_writer::LineWriter;
 use crate::upstream::{LocalUpstream, Upstream};
@@ -122,7 +121,6 @@ impl Worker {
             let max_idle = pool.config().upstream_idle_timeout;
             pool.upstreams.iter().for_each(|upstream| upstream.connections.sweep(now, max_idle));
         }
-        http1::trim_spares();
         crate::net::trim_spare_buffers();
         let in_use =
             |local: &Rc<LocalListener>| local.closed_at().is_none() || Rc::strong_count(local) > 1;

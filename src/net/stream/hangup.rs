@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::io;
 use std::rc::{Rc, Weak};
-use std::task::{Poll, ready};
+use std::task::Poll;
 use std::thread::LocalKey;
 use std::time::Duration;
 
@@ -23,11 +23,25 @@ thread_local! {
     static TO_ASK_ABOUT: Line = const { RefCell::new(Vec::new()) };
 }
 
-#[derive(Clone, Copy, PartialEq)]
+/// How far a peer has gone, from the mildest.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Hangup {
     /// It will send no more, but may still be reading.
     Finished,
+    /// It reads no more either. It closed in order, so all that it sent can still be read.
+    Closed,
+    /// The connection was reset, and bytes may be lost in both directions.
     Broken,
+}
+
+impl Hangup {
+    pub(super) fn of(error: io::ErrorKind) -> Self {
+        match error {
+            io::ErrorKind::UnexpectedEof => Self::Finished,
+            io::ErrorKind::BrokenPipe => Self::Closed,
+            _ => Self::Broken,
+        }
+    }
 }
 
 #[derive(Default, PartialEq)]
@@ -39,11 +53,13 @@ pub enum Lookout {
 }
 
 impl Stream {
-    /// Bytes that come meanwhile stay in the inbox. An end that is `tolerated` is not reported.
+    /// Ready once the peer has gone further than is `tolerated`. Bytes that come meanwhile stay in
+    /// the read buffer.
     pub fn poll_hangup(&self, tolerated: Option<Hangup>) -> Poll<()> {
         let state = &mut *self.0.borrow_mut();
-        // An owner with nothing more to write, and with bytes in its inbox, calls nothing else.
-        if let Poll::Ready(Err(_)) = state.poll_backlog() {
+        // An owner with nothing more to write or read calls only this, so it has to flush.
+        let _ = state.poll_backlog();
+        if state.outbox.error.map(Hangup::of) > tolerated {
             return Poll::Ready(());
         }
         let is_due = state.inbox.lookout == Lookout::Due;
@@ -54,28 +70,19 @@ impl Stream {
         }
         let mut hangup = None;
         if state.inbox.unread().is_empty() {
-            hangup = match ready!(state.poll_fill()) {
-                Ok(0) => Some(Hangup::Finished),
-                Ok(_) => None,
-                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                    Some(Hangup::Finished)
-                }
-                Err(_) => Some(Hangup::Broken),
+            hangup = match std::task::ready!(state.poll_fill()) {
+                Ok(count) => (count == 0).then_some(Hangup::Finished),
+                Err(error) => Some(Hangup::of(error.kind())),
             };
         }
         if is_due {
-            let events = state.transport.socket().events_now(PollFlags::RDHUP);
-            if events.intersects(PollFlags::ERR | PollFlags::HUP) {
-                hangup = Some(Hangup::Broken);
-            } else if !events.is_empty() {
-                hangup.get_or_insert(Hangup::Finished);
-            }
+            hangup = hangup.max(state.ask_kernel());
             let _ = state.transport.socket().watch();
         }
-        match hangup.is_some() && hangup != tolerated {
-            true => Poll::Ready(()),
-            false => self.look_later(state, &TO_ASK_ABOUT, ASK_EVERY),
+        if hangup > tolerated {
+            return Poll::Ready(());
         }
+        self.look_later(state, &TO_ASK_ABOUT, ASK_EVERY)
     }
 
     /// Asks the kernel, not the runtime's last news, whether the peer has neither sent nor closed.
@@ -107,5 +114,20 @@ impl Stream {
             waiting.push(Rc::downgrade(&self.0));
         });
         Poll::Pending
+    }
+}
+
+impl State {
+    fn ask_kernel(&mut self) -> Option<Hangup> {
+        let events = self.transport.socket().events_now(PollFlags::RDHUP);
+        if events.contains(PollFlags::ERR)
+            && let Some(error) = self.transport.socket().take_error()
+        {
+            return Some(Hangup::of(self.fail(error).kind()));
+        }
+        if events.contains(PollFlags::HUP) {
+            return Some(Hangup::Closed);
+        }
+        (!events.is_empty()).then_some(Hangup::Finished)
     }
 }

@@ -10,10 +10,12 @@ use std::task::{Context, Poll, Waker, ready};
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio_util::io::poll_read_buf;
 
-use super::hangup::Lookout;
+use super::hangup::{Hangup, Lookout};
 use super::{State, Stream, Transport, buffers};
 
 const BUFFER_BYTES: usize = 32 << 10;
+/// What a read costs, however small, counted as the bytes that take as long to move.
+const READ_COST: usize = 4 << 10;
 
 thread_local! {
     /// Most bytes are taken as soon as they are read, so one buffer serves a whole worker.
@@ -96,7 +98,8 @@ impl Stream {
     #[inline]
     pub fn has_news(&self) -> bool {
         let state = &mut *self.0.borrow_mut();
-        !state.inbox.bytes.is_empty() || state.poll_fill().is_ready()
+        // The quota is not asked, because putting the read off would pass for "nothing".
+        !state.inbox.bytes.is_empty() || (!state.inbox.awaits_bytes && state.fill().is_ready())
     }
 
     /// Reads at most `most` bytes, from the inbox if it has any.
@@ -142,7 +145,7 @@ impl State {
                 Err(_) => Err(io::Error::other("TLS panicked")),
             },
         };
-        self.inbox.is_streaming = bytes.len() >= buffers::SMALL;
+        self.note_bytes_read(self.inbox.bytes.len());
         self.inbox.consume(0);
         match read {
             Ok(more) => self.inbox.awaits_bytes = more.is_pending(),
@@ -151,41 +154,58 @@ impl State {
     }
 
     fn fill(&mut self) -> Poll<io::Result<usize>> {
-        self.inbox.error.take().map_or(Ok(()), Err)?;
-        let bell = self.bell.clone().into();
-        let cx = &mut Context::from_waker(&bell);
-        let read = poll_read_buf(Pin::new(&mut self.transport), cx, self.inbox.with_room());
-        self.inbox.consume(0);
-        self.note_read(read)
+        self.read_with(|state, cx| {
+            let read = poll_read_buf(Pin::new(&mut state.transport), cx, state.inbox.with_room());
+            state.inbox.consume(0);
+            read
+        })
     }
 
     fn read_directly(&mut self, buf: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
-        self.inbox.error.take().map_or(Ok(()), Err)?;
-        let bell = self.bell.clone().into();
-        let (cx, before) = (&mut Context::from_waker(&bell), buf.filled().len());
-        let read = Pin::new(&mut self.transport).poll_read(cx, buf);
-        self.note_read(read.map_ok(|()| buf.filled().len() - before))
+        let before = buf.filled().len();
+        self.read_with(|state, cx| {
+            Pin::new(&mut state.transport)
+                .poll_read(cx, buf)
+                .map_ok(|()| buf.filled().len() - before)
+        })
     }
 
-    /// Most reads would find nothing.
+    /// Ready if a read may find something, and the stream has not used up its turn.
     #[inline]
     fn poll_worth_reading(&mut self) -> Poll<()> {
-        // If that fails the connection is broken, which the read reports after any last bytes.
+        // If this fails the connection is broken, which the read reports after any last bytes.
         let _ = self.poll_backlog();
-        if self.inbox.awaits_bytes { Poll::Pending } else { Poll::Ready(()) }
-    }
-
-    fn note_read(&mut self, read: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-        self.inbox.awaits_bytes = read.is_pending();
-        let count = ready!(read)?;
-        self.inbox.is_streaming = count >= buffers::SMALL;
-        Poll::Ready(self.checked(count))
-    }
-
-    fn checked(&self, count: usize) -> io::Result<usize> {
-        match self.outbox.error {
-            Some(reset @ io::ErrorKind::ConnectionReset) if count == 0 => Err(reset.into()),
-            _ => Ok(count),
+        if self.inbox.awaits_bytes {
+            return Poll::Pending;
         }
+        self.quota.poll(&Context::from_waker(&self.task))
+    }
+
+    fn read_with(
+        &mut self,
+        read: impl FnOnce(&mut Self, &mut Context<'_>) -> Poll<io::Result<usize>>,
+    ) -> Poll<io::Result<usize>> {
+        let read = match self.inbox.error.take() {
+            Some(error) => Poll::Ready(Err(error)),
+            None => read(self, &mut Context::from_waker(&self.bell.clone().into())),
+        };
+        self.inbox.awaits_bytes = read.is_pending();
+        let read = ready!(read);
+        let is_bare_end = match &read {
+            Ok(0) => matches!(self.transport, Transport::Plain(_)),
+            Ok(count) => {
+                self.note_bytes_read(*count);
+                false
+            }
+            Err(error) => error.kind() == io::ErrorKind::UnexpectedEof,
+        };
+        // The kernel reports a reset only once. If a write got it, a read finds an ordinary end.
+        let reset = self.outbox.error.filter(|&error| Hangup::of(error) == Hangup::Broken);
+        Poll::Ready(reset.filter(|_| is_bare_end).map_or(read, |reset| Err(reset.into())))
+    }
+
+    fn note_bytes_read(&mut self, count: usize) {
+        self.inbox.is_streaming = count >= buffers::SMALL;
+        self.quota.spend(count + READ_COST);
     }
 }

@@ -2,6 +2,7 @@
 
 mod bell;
 mod buffers;
+mod close;
 mod hangup;
 mod inbox;
 mod outbox;
@@ -11,14 +12,12 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Waker};
-use std::time::Duration;
-
-use socket2::SockRef;
 
 pub use buffers::trim_spare_buffers;
 pub use hangup::Hangup;
 pub use transport::Transport;
 
+use super::quota::Quota;
 use bell::Bell;
 use inbox::Inbox;
 use outbox::Outbox;
@@ -36,6 +35,8 @@ struct State {
     inbox: Inbox,
     outbox: Outbox,
     bell: Arc<Bell>,
+    /// Every read is charged here, whatever its bytes turn out to be.
+    quota: Quota,
 }
 
 impl Stream {
@@ -46,6 +47,7 @@ impl Stream {
                 task: Waker::noop().clone(),
                 inbox: Inbox::default(),
                 outbox: Outbox::default(),
+                quota: Quota::default(),
                 bell: Bell::new(own.clone()),
             })
         }))
@@ -55,13 +57,6 @@ impl Stream {
     pub fn attend(&self, cx: &Context<'_>) {
         self.0.borrow_mut().task.clone_from(cx.waker());
     }
-
-    /// Makes the close a reset, which no peer can take for the end of a message.
-    pub fn reset_on_close(&self) {
-        if let Ok(fd) = self.0.borrow_mut().transport.socket().fd() {
-            let _ = SockRef::from(&fd).set_linger(Some(Duration::ZERO));
-        }
-    }
 }
 
 #[cfg(test)]
@@ -69,6 +64,7 @@ mod tests {
     use std::future::poll_fn;
     use std::io::IoSlice;
     use std::task::Poll;
+    use std::time::Duration;
 
     use tokio::io::AsyncReadExt;
     use tokio::net::UnixStream;

@@ -7,12 +7,9 @@ use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::task::{Context, Poll, Waker, ready};
 
-use rustix::event::PollFlags;
-use rustix::net::SendFlags;
-use socket2::SockRef;
 use tokio::task::coop::unconstrained;
 
-use super::{State, Stream, Transport, buffers};
+use super::{State, Stream, buffers};
 
 /// Up to here a copy costs less than a system call of its own does.
 const MAX_SMALL_WRITE: usize = 17 << 10;
@@ -27,11 +24,12 @@ thread_local! {
 
 #[derive(Default)]
 pub struct Outbox {
-    queued: Vec<u8>,
+    pub queued: Vec<u8>,
     /// The stream is in `TO_SEND`.
     is_in_line: bool,
     /// The kernel did not take all, so the rest is the stream's own task's to write.
-    has_backlog: bool,
+    pub has_backlog: bool,
+    pub resets_on_close: bool,
     /// Why a write failed. The kernel reports a reset once, so a read would see a clean end.
     pub error: Option<io::ErrorKind>,
 }
@@ -70,14 +68,8 @@ impl Stream {
 
     /// Takes `bytes` whatever is waiting. The caller bounds how much it writes in this way.
     pub fn queue(&self, bytes: &[u8]) {
-        self.queue_with(|queued| queued.extend_from_slice(bytes));
-    }
-
-    /// The same for bytes that `append` makes in place.
-    #[inline]
-    pub fn queue_with(&self, append: impl FnOnce(&mut Vec<u8>)) {
         let outbox = &mut self.0.borrow_mut().outbox;
-        append(outbox.buffer());
+        outbox.buffer().extend_from_slice(bytes);
         self.send_soon(outbox);
     }
 
@@ -89,34 +81,6 @@ impl Stream {
     /// Gives all to the kernel, without waiting for its turn.
     pub fn poll_drain(&self) -> Poll<io::Result<()>> {
         self.0.borrow_mut().poll_drain()
-    }
-
-    pub fn poll_shutdown(&self) -> Poll<io::Result<()>> {
-        let state = &mut *self.0.borrow_mut();
-        if let Transport::Plain(socket) = &state.transport
-            && !state.outbox.queued.is_empty()
-        {
-            // The kernel holds these bytes for the shutdown, which saves a packet.
-            let sent = socket.send(&state.outbox.queued, SendFlags::MORE).unwrap_or(0);
-            state.outbox.queued.drain(..sent);
-        }
-        ready!(state.poll_drain())?;
-        state.transport.shutdown(&mut Context::from_waker(&state.task))
-    }
-
-    /// Whether the peer has left bytes waiting, here or in the kernel.
-    pub fn has_unsent_bytes(&self) -> bool {
-        let state = &mut *self.0.borrow_mut();
-        if state.poll_drain().is_pending() {
-            return true;
-        }
-        // With this mark, a socket is writable only once it has sent everything.
-        let socket = state.transport.socket();
-        let mark =
-            |bytes| socket.fd().and_then(|fd| SockRef::from(&fd).set_tcp_notsent_lowat(bytes));
-        let has_unsent = mark(1).is_ok() && socket.events_now(PollFlags::OUT).is_empty();
-        let _ = mark(0);
-        has_unsent
     }
 
     fn send_soon(&self, outbox: &mut Outbox) {
@@ -171,7 +135,7 @@ impl State {
         if self.outbox.has_backlog { self.poll_drain() } else { Poll::Ready(Ok(())) }
     }
 
-    fn poll_drain(&mut self) -> Poll<io::Result<()>> {
+    pub(super) fn poll_drain(&mut self) -> Poll<io::Result<()>> {
         if let Some(error) = self.outbox.error {
             return Poll::Ready(Err(error.into()));
         }
@@ -193,9 +157,11 @@ impl State {
         self.transport.flush(cx)
     }
 
-    /// The backlog stays, so that every later write reports the error too.
-    fn fail(&mut self, error: io::Error) -> io::Error {
-        (self.outbox.error, self.outbox.queued) = (Some(error.kind()), Vec::new());
+    /// Marks the stream as having a backlog, so that every later write reports the error too.
+    pub(super) fn fail(&mut self, error: io::Error) -> io::Error {
+        self.outbox.error.get_or_insert(error.kind());
+        self.outbox.queued = Vec::new();
+        self.outbox.has_backlog = true;
         error
     }
 }

@@ -1,23 +1,11 @@
-//! What hyper does not write: 1xx responses, refusals of requests that it never got, and the fields
-//! that are added behind a request's own.
+//! The heads that hyper does not write: 1xx responses, and refusals of requests that it never got.
 
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use http::{HeaderMap, StatusCode};
 
 pub fn encode_head(status: StatusCode, headers: &HeaderMap, title_case: bool) -> Vec<u8> {
     let reason = status.canonical_reason().unwrap_or_default();
     let mut head = format!("HTTP/1.1 {} {reason}\r\n", status.as_str()).into_bytes();
-    end_head(&mut head, headers, title_case);
-    head
-}
-
-/// Appends `fields`, and the empty line.
-#[inline]
-pub fn end_head<'a>(
-    head: &mut Vec<u8>,
-    fields: impl IntoIterator<Item = (&'a HeaderName, &'a HeaderValue)>,
-    title_case: bool,
-) {
-    for (name, value) in fields {
+    for (name, value) in headers {
         let start = head.len();
         head.extend_from_slice(name.as_ref());
         if title_case {
@@ -29,4 +17,5 @@ pub fn end_head<'a>(
         head.extend_from_slice(b"\r\n");
     }
     head.extend_from_slice(b"\r\n");
+    head
 }

@@ -4,8 +4,8 @@
 use std::task::{Poll, ready};
 
 use crate::net::Stream;
-use crate::protocol::MAX_FIELDS;
 use crate::protocol::failure::Failure;
+use crate::protocol::fields::MAX_FIELDS;
 
 const HTTP2_PREFACE_START: &[u8] = b"PRI * HTTP/2.0\r\n\r\n";
 
@@ -31,6 +31,8 @@ pub struct HeadReader {
     head: Head,
     /// How far the search for the next line end has come.
     searched: u32,
+    /// The bytes of empty lines before the head.
+    skipped: u32,
 }
 
 impl HeadReader {
@@ -39,16 +41,14 @@ impl HeadReader {
     }
 
     pub fn poll(&mut self, stream: &Stream, max_bytes: usize) -> Poll<Result<Head, NoHead>> {
-        let mut skipped = 0;
         loop {
             if !self.has_begun() {
                 // Some clients end a body with an empty line (RFC 9112, section 2.2).
                 let is_blank = |byte: &&u8| matches!(byte, b'\r' | b'\n');
                 let blanks = stream.unread().iter().take_while(is_blank).count();
                 stream.consume(blanks);
-                // An endless run of them would keep the worker here.
-                skipped += blanks;
-                if skipped > max_bytes {
+                self.skipped += blanks as u32;
+                if self.skipped as usize > max_bytes {
                     return Poll::Ready(Err(too_large()));
                 }
             }

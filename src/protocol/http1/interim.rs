@@ -7,7 +7,7 @@ use http::{HeaderName, HeaderValue, Response, StatusCode, response};
 
 use crate::net::Stream;
 use crate::protocol::failure::Failure;
-use crate::protocol::{MAX_FIELDS, MAX_RESPONSE_HEAD};
+use crate::protocol::fields::{MAX_FIELDS, MAX_RESPONSE_HEAD};
 
 /// The length of a status line through its code.
 const THROUGH_STATUS: usize = "HTTP/1.1 200".len();

@@ -1,240 +1,272 @@
-//! One request to an HTTP/1 upstream.
+//! One request to an HTTP/1 upstream, and the connection between its requests.
 
-use std::cell::RefCell;
 use std::pin::Pin;
-use std::rc::Rc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use futures_util::FutureExt;
-use http::{HeaderName, HeaderValue, Request, Response, Version};
-use http::{header, request, response};
+use http::{HeaderValue, Request, Response, Version, header, request, response};
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{Builder, Connection, SendRequest};
 use hyper_util::rt::TokioIo;
 
-use super::spares::{Kind, SpareCodecs};
-use super::wire::{self, Intake, Io, Outgoing, OutgoingBody, Output, Wire};
-use super::{MAX_BUFFER, encode, interim};
+use super::codec_io::{CodecIo, IoState, MAX_BUFFER, Outgoing, OutgoingBody, ReadMode, WriteState};
+use super::{interim, polling};
 use crate::net::Stream;
+use crate::protocol::body::{Broken, Length, Piece, Sent, Sink, Source};
 use crate::protocol::failure::Failure;
-use crate::protocol::{
-    Broken, Length, MAX_FIELDS, MAX_RESPONSE_HEAD, Piece, Reach, SendError, Sending, Sent, Sink,
-    Source,
-};
+use crate::protocol::fields::{MAX_FIELDS, MAX_RESPONSE_HEAD};
+use crate::protocol::send::{Reach, SendError, Sending};
 
-/// More than this before a response is no longer a hint.
+/// An upstream that sends more 1xx responses than this is taken to be broken.
 const MAX_INTERIM_BYTES: usize = 1 << 20;
 
-thread_local! {
-    static SPARES: SpareCodecs<Codec> = const { SpareCodecs::new() };
-}
-
-pub fn trim_spares() {
-    SPARES.with(SpareCodecs::trim);
-}
-
-type Hyper = (SendRequest<OutgoingBody>, Connection<TokioIo<Io>, OutgoingBody>);
+type HyperConnection = Connection<TokioIo<CodecIo>, OutgoingBody>;
 type ResponseFuture = Pin<Box<dyn Future<Output = hyper::Result<Response<Incoming>>>>>;
 
-struct Codec {
+/// hyper's client side, for one upstream connection.
+struct ClientCodec {
     /// `None` once it has ended.
-    hyper: Option<Hyper>,
-    wire: Rc<RefCell<Wire>>,
-    kind: Kind,
+    hyper: Option<(SendRequest<OutgoingBody>, HyperConnection)>,
+    io: CodecIo,
+    keeps_header_case: bool,
 }
 
-impl Codec {
-    fn new(kind: Kind) -> Box<Self> {
-        let wire = Rc::<RefCell<Wire>>::default();
+impl ClientCodec {
+    fn new(stream: Stream, keeps_header_case: bool) -> Box<Self> {
+        let io = CodecIo::new(stream);
         let handshake = Builder::new()
             .max_buf_size(MAX_BUFFER)
             .max_header_size(MAX_RESPONSE_HEAD)
             .max_headers(MAX_FIELDS)
-            .preserve_header_case(kind.keeps_case)
-            .title_case_headers(kind.keeps_case)
-            .writev(!kind.copies_body)
-            // RFC 9112, sections 5.1 and 5.2: a proxy mends these in a response.
+            .preserve_header_case(keeps_header_case)
+            .title_case_headers(keeps_header_case)
+            // RFC 9112, sections 5.1 and 5.2: a proxy repairs these in a response.
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
-            .handshake(TokioIo::new(Io(wire.clone())));
-        let hyper = handshake.now_or_never().and_then(Result::ok);
-        Box::new(Self { hyper, wire, kind })
-    }
-
-    /// Gives `None`, and lets hyper read, once there is something other than a 1xx response.
-    fn poll_interim(&self, stream: &Stream) -> Poll<Result<Option<response::Parts>, SendError>> {
-        let invalid = |failure| SendError::new(failure, Reach::Final);
-        let next = std::task::ready!(interim::poll_next(stream)).map_err(invalid)?;
-        let wire = &mut *self.wire.borrow_mut();
-        let Some((head, size)) = next else {
-            wire.intake = Intake::All;
-            return Poll::Ready(Ok(None));
-        };
-        wire.read += size;
-        let is_endless = wire.read > MAX_INTERIM_BYTES;
-        Poll::Ready(if is_endless {
-            Err(invalid(Failure::InvalidResponse))
-        } else {
-            Ok(Some(head))
+            .handshake(TokioIo::new(io.clone()));
+        Box::new(Self {
+            hyper: handshake.now_or_never().and_then(Result::ok),
+            io,
+            keeps_header_case,
         })
     }
 
-    fn drive(&mut self, stream: &Stream) {
+    fn drive(&mut self) {
         let Some((_, connection)) = &mut self.hyper else { return };
-        if wire::drive(|cx| Pin::new(&mut *connection).poll(cx)).is_ready()
+        if polling::drive(|cx| Pin::new(&mut *connection).poll(cx)).is_ready()
             && let Some((_, connection)) = self.hyper.take()
         {
-            // After a 101, what follows is the tunnel's.
-            Wire::outlive(&self.wire, || stream.put_back(&connection.into_parts().read_buf));
+            // After a 101, what hyper has read past the head belongs to the tunnel.
+            self.io.end_hyper(|| self.io.stream().put_back(&connection.into_parts().read_buf));
+        }
+    }
+
+    /// Has hyper read until `take` gets something. hyper is shown the end of the stream only if it
+    /// cannot do without.
+    fn poll_decoded<T>(&mut self, mut take: impl FnMut() -> Poll<T>) -> Poll<T> {
+        loop {
+            self.drive();
+            let taken = take();
+            let mut io = self.io.state();
+            if taken.is_ready()
+                || !io.has_hidden_end
+                || !matches!(io.read_mode, ReadMode::AllButEnd)
+            {
+                return taken;
+            }
+            io.read_mode = ReadMode::All;
+        }
+    }
+
+    fn is_ready(&self) -> bool {
+        self.hyper.as_ref().is_some_and(|(sender, _)| sender.is_ready())
+    }
+}
+
+/// A connection whose last request was sent whole, and whose last response was read whole with
+/// nothing behind it. Only [`Link::finish`] makes one, and only this can take another request.
+pub struct IdleConnection {
+    stream: Stream,
+    codec: Option<Box<ClientCodec>>,
+}
+
+impl IdleConnection {
+    pub fn stream(&self) -> &Stream {
+        &self.stream
+    }
+
+    /// Frees hyper's buffers. The next request makes a new codec.
+    pub fn drop_codec(&mut self) {
+        self.codec = None;
+    }
+
+    pub fn reuse(self, keeps_header_case: bool) -> Link {
+        match self.codec.filter(|codec| codec.keeps_header_case == keeps_header_case) {
+            Some(codec) => Link::with_codec(codec),
+            None => Link::new(self.stream, keeps_header_case),
         }
     }
 }
 
 pub struct Link {
-    stream: Stream,
-    /// `None` until the request is sent.
-    codec: Option<Box<Codec>>,
-    /// A copy of the request's head, for another attempt.
-    head: Option<Box<request::Parts>>,
-    answer: Answer,
-    is_urgent: bool,
-    /// After a response in HTTP/1.0, hyper would speak that to the next upstream.
-    was_old: bool,
+    codec: Box<ClientCodec>,
+    response: ResponseState,
+    flushes_at_once: bool,
+    /// After a response in HTTP/1.0, hyper would send the next request in that version.
+    got_http_1_0: bool,
+    /// The response began before the request had been sent whole.
+    got_early_response: bool,
 }
 
-enum Answer {
-    None,
+enum ResponseState {
+    NotRequested,
     Awaited(ResponseFuture),
     Coming(Incoming),
     Whole,
 }
 
 impl Link {
-    pub fn new(stream: Stream) -> Self {
+    /// For a connection that has had no request yet.
+    pub fn new(stream: Stream, keeps_header_case: bool) -> Self {
+        Self::with_codec(ClientCodec::new(stream, keeps_header_case))
+    }
+
+    fn with_codec(codec: Box<ClientCodec>) -> Self {
+        *codec.io.state() = IoState::default();
         Self {
-            stream,
-            codec: None,
-            head: None,
-            answer: Answer::None,
-            is_urgent: false,
-            was_old: false,
+            codec,
+            response: ResponseState::NotRequested,
+            flushes_at_once: false,
+            got_http_1_0: false,
+            got_early_response: false,
         }
     }
 
-    pub fn send_head<'a>(
-        &mut self,
-        mut head: Box<request::Parts>,
-        added: impl IntoIterator<Item = (&'a HeaderName, &'a HeaderValue)>,
-        sending: Sending,
-    ) {
-        let Sending { length, keeps_header_case, is_urgent } = sending;
-        let kind = Kind { keeps_case: keeps_header_case, copies_body: length == Length::NoBody };
-        let spare = SPARES.with(|spares| spares.take(kind));
-        let codec = self.codec.insert(spare.unwrap_or_else(|| Codec::new(kind)));
-        self.is_urgent = is_urgent;
-        // hyper has to see an upstream that has closed before it writes to it.
-        let intake = if self.stream.has_news() { Intake::All } else { Intake::Nothing };
-        let mut wire = codec.wire.borrow_mut();
-        wire.begin(self.stream.clone(), intake, Output::Copied);
-        wire.head_end.clear();
-        encode::end_head(&mut wire.head_end, added, keeps_header_case);
-        drop(wire);
-        self.head = Some(head.clone());
+    pub fn send_head(&mut self, mut head: request::Parts, sending: Sending) {
+        let ClientCodec { hyper, io, .. } = &mut *self.codec;
+        // Whatever the upstream has sent before the request, a close or bytes, is no response to it.
+        let (Some((sender, _)), false) = (hyper, io.stream().has_news()) else {
+            io.state().write_state = WriteState::Failed;
+            return;
+        };
+        io.state().write_state = WriteState::HeadPending;
+        self.flushes_at_once = sending.is_urgent;
 
-        // Left to itself, hyper drops the body of a GET whose length it does not know.
-        if length == Length::Unknown {
+        // Without this field, hyper drops the body of a GET whose length it does not know.
+        if sending.length == Length::Unknown {
             head.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
         head.version = Version::HTTP_11;
-        let request = Request::from_parts(*head, OutgoingBody { wire: codec.wire.clone(), length });
-        if let Some((sender, _)) = &mut codec.hyper {
-            self.answer = Answer::Awaited(Box::pin(sender.send_request(request)));
-        }
+        let body = OutgoingBody { io: io.clone(), length: sending.length };
+        let response = sender.send_request(Request::from_parts(head, body));
+        self.response = ResponseState::Awaited(Box::pin(response));
     }
 
     pub fn poll_head(
         &mut self,
         cx: &mut Context<'_>,
     ) -> Poll<Result<(response::Parts, Length), SendError>> {
-        let (Some(codec), Answer::Awaited(response)) = (&mut self.codec, &mut self.answer) else {
-            return Poll::Ready(Err(SendError::new(Failure::UpstreamClosed, Reach::Unsent)));
+        let ResponseState::Awaited(response) = &mut self.response else {
+            return Poll::Ready(Err(SendError::of_connection(
+                Failure::UpstreamClosed,
+                Reach::Unsent,
+            )));
         };
-        self.stream.attend(cx);
-        if matches!(codec.wire.borrow().intake, Intake::Nothing) && codec.hyper.is_some() {
-            if codec.wire.borrow().has_output() {
-                codec.drive(&self.stream);
+        let codec = &mut self.codec;
+        codec.io.stream().attend(cx);
+        if matches!(codec.io.state().read_mode, ReadMode::Nothing) {
+            if codec.io.state().has_output() {
+                codec.drive();
             }
-            if std::mem::take(&mut self.is_urgent) {
-                let _ = self.stream.poll_drain();
+            if std::mem::take(&mut self.flushes_at_once) {
+                let _ = codec.io.stream().poll_drain();
             }
             if codec.hyper.is_some()
-                && let Some(interim) = std::task::ready!(codec.poll_interim(&self.stream))?
+                && let Some(interim) = ready!(poll_interim(&codec.io))?
             {
                 return Poll::Ready(Ok((interim, Length::NoBody)));
             }
         }
-        codec.drive(&self.stream);
-        let response = std::task::ready!(wire::drive(|cx| response.as_mut().poll(cx)));
-        let (head, body) =
-            response.map_err(|error| diagnose(&error, &codec.wire.borrow()))?.into_parts();
-        let length = wire::length_of(&body);
-        self.was_old = head.version != Version::HTTP_11;
-        self.answer = if length == Length::NoBody { Answer::Whole } else { Answer::Coming(body) };
+        let polled = ready!(codec.poll_decoded(|| polling::drive(|cx| response.as_mut().poll(cx))));
+        let mut io = codec.io.state();
+        let (head, body) = polled.map_err(|error| diagnose(&error, &io))?.into_parts();
+        let length = polling::length_of(&body);
+        if length == Length::Unknown {
+            io.limit_overhead(MAX_RESPONSE_HEAD);
+        }
+        self.got_http_1_0 = head.version != Version::HTTP_11;
+        self.got_early_response = io.sent() != Poll::Ready(Sent::Whole);
+        self.response = match length {
+            Length::NoBody => ResponseState::Whole,
+            _ => ResponseState::Coming(body),
+        };
         Poll::Ready(Ok((head, length)))
     }
 
-    pub fn take_head(&mut self) -> Option<Box<request::Parts>> {
-        self.head.take()
-    }
-
     pub fn into_tunnel(mut self) -> Option<Stream> {
-        let codec = self.codec.as_mut()?;
-        codec.drive(&self.stream);
-        codec.hyper.is_none().then_some(self.stream)
+        self.codec.drive();
+        self.codec.hyper.is_none().then(|| self.codec.io.stream().clone())
     }
 
-    /// The connection, if the exchange is over on both sides and it can take another.
-    pub fn into_idle(self) -> Option<Stream> {
-        let mut codec = self.codec.filter(|_| matches!(self.answer, Answer::Whole))?;
-        let is_ready = |codec: &Codec| codec.hyper.as_ref().is_some_and(|(it, _)| it.is_ready());
-        if !is_ready(&codec) {
-            codec.drive(&self.stream);
+    /// Returns the connection if both bodies have ended cleanly and it can take another request.
+    pub fn finish(self) -> Option<IdleConnection> {
+        let Self { mut codec, response: ResponseState::Whole, .. } = self else { return None };
+        if !codec.is_ready() {
+            codec.drive();
         }
         // hyper is ready for another request even while the last one's end is still going out.
-        if !is_ready(&codec) || codec.wire.borrow().sent() != Poll::Ready(Sent::Whole) {
+        if codec.io.state().sent() != Poll::Ready(Sent::Whole) {
             return None;
         }
-        let (moved, kind) = (codec.wire.borrow_mut().end(), codec.kind);
-        if !self.was_old {
-            SPARES.with(|spares| spares.keep(codec, kind, moved));
+        let stream = codec.io.stream().clone();
+        if !codec.is_ready() || codec.io.state().has_hidden_end {
+            if self.got_early_response {
+                // The upstream may still be reading the upload, and a plain close could cut it.
+                stream.close_in_background();
+            }
+            return None;
         }
-        Some(self.stream)
+        Some(IdleConnection { stream, codec: (!self.got_http_1_0).then_some(codec) })
     }
 }
 
-fn diagnose(error: &hyper::Error, wire: &Wire) -> SendError {
-    let (failure, reach) = match (wire.written, wire.read) {
+/// Returns the next 1xx response. Once something else is next, it returns `None` and lets hyper read.
+fn poll_interim(io: &CodecIo) -> Poll<Result<Option<response::Parts>, SendError>> {
+    let invalid = SendError::new(Failure::InvalidResponse, Reach::Final);
+    let next = ready!(interim::poll_next(io.stream())).map_err(|_| invalid)?;
+    let mut io = io.state();
+    let Some((head, size)) = next else {
+        let is_uploading = io.sent() != Poll::Ready(Sent::Whole);
+        io.read_mode = if is_uploading { ReadMode::AllButEnd } else { ReadMode::All };
+        return Poll::Ready(Ok(None));
+    };
+    io.bytes_read += size;
+    Poll::Ready(if io.bytes_read > MAX_INTERIM_BYTES { Err(invalid) } else { Ok(Some(head)) })
+}
+
+fn diagnose(error: &hyper::Error, io: &IoState) -> SendError {
+    let (failure, reach) = match (io.bytes_written, io.bytes_read) {
         (0, _) => (Failure::UpstreamClosed, Reach::Unsent),
         (_, 0) => (Failure::UpstreamClosed, Reach::Unanswered),
         _ if error.is_parse() => (Failure::InvalidResponse, Reach::Final),
         _ => (Failure::ResponseCut, Reach::Final),
     };
-    SendError { broken: failure.into(), reach, ended_connection: true }
+    SendError::of_connection(failure, reach)
 }
 
 impl Source for Link {
     fn poll_piece(&mut self, _: &mut Context<'_>) -> Poll<Result<Piece, Broken>> {
-        let (Some(codec), Answer::Coming(body)) = (&mut self.codec, &mut self.answer) else {
+        let ResponseState::Coming(body) = &mut self.response else {
             return Poll::Ready(Ok(Piece::Last(bytes::Bytes::new())));
         };
-        let mut taken = wire::take_piece(body);
+        let mut taken = polling::take_piece(body);
         if taken.is_pending() {
-            codec.drive(&self.stream);
-            taken = wire::take_piece(body);
+            taken = self.codec.poll_decoded(|| polling::take_piece(body));
         }
-        let piece = std::task::ready!(taken).map_err(|_| Failure::ResponseCut)?;
+        let piece = ready!(taken).map_err(|_| Failure::ResponseCut)?;
+        self.codec.io.state().note_decoded(&piece);
         if piece.is_end() {
-            self.answer = Answer::Whole;
+            self.response = ResponseState::Whole;
         }
         Poll::Ready(Ok(piece))
     }
@@ -244,26 +276,23 @@ impl Source for Link {
 
 impl Sink for Link {
     fn has_room(&self) -> bool {
-        self.codec.as_ref().is_some_and(|codec| codec.wire.borrow().has_room())
+        self.codec.io.state().has_room()
     }
 
     fn push(&mut self, piece: Piece) {
-        if let Some(codec) = &self.codec {
-            codec.wire.borrow_mut().outgoing = Outgoing::Waiting(piece);
-        }
+        self.codec.io.state().outgoing = Outgoing::HasPiece(piece);
     }
 
     fn progress(&self) -> usize {
-        self.codec.as_ref().map_or(0, |codec| codec.wire.borrow().written)
+        self.codec.io.state().bytes_written
     }
 
     fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<Sent> {
-        let Some(codec) = &mut self.codec else { return Poll::Ready(Sent::Refused) };
-        if codec.wire.borrow().has_output() {
-            self.stream.attend(cx);
-            codec.drive(&self.stream);
+        if self.codec.io.state().has_output() {
+            self.codec.io.stream().attend(cx);
+            self.codec.drive();
         }
-        codec.wire.borrow().poll_sent(&self.stream)
+        self.codec.io.poll_sent()
     }
 }
 
@@ -281,10 +310,10 @@ mod tests {
         crate::net::runtime().unwrap().block_on(async {
             let (near, _far) = UnixStream::pair().unwrap();
             socket2::SockRef::from(&near).set_send_buffer_size(1).unwrap();
-            let mut link = Link::new(Stream::new(Transport::Plain(Socket::Unix(near))));
+            let mut link = Link::new(Stream::new(Transport::Plain(Socket::Unix(near))), false);
             let length = Length::Known(48_000);
-            let sending = Sending { length, keeps_header_case: false, is_urgent: false };
-            link.send_head(Request::post("/").body(()).unwrap().into_parts().0.into(), [], sending);
+            let sending = Sending { length, is_urgent: false };
+            link.send_head(Request::post("/").body(()).unwrap().into_parts().0, sending);
             for _ in 0..3 {
                 assert!(poll_fn(|cx| link.poll_sent(cx)).await == Sent::SoFar);
                 link.push(Piece::Data(vec![0; 16_000].into()));

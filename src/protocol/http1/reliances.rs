@@ -18,16 +18,18 @@ use hyper::service::Service;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::wire::{Outgoing, OutgoingBody, Wire, drive, take_piece};
+use super::codec_io::{CodecIo, Outgoing, OutgoingBody};
+use super::polling::{drive, take_piece};
+use crate::net::{Socket, Stream, Transport};
 use crate::protocol::{Length, Piece};
 
 const GET: &str = "GET / HTTP/1.1\r\nHost: x\r\n\r\n";
 const CHUNKED: &str = "POST / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n";
 const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
 
-/// All that is around hyper: its stream and its service. It never wakes anybody.
+/// Stands in for both hyper's socket and its service. It never wakes a waker.
 #[derive(Default, Clone)]
-struct World(Rc<RefCell<State>>);
+struct Mock(Rc<RefCell<State>>);
 
 #[derive(Default)]
 struct State {
@@ -39,7 +41,7 @@ struct State {
     response: Option<Response<OutgoingBody>>,
 }
 
-impl World {
+impl Mock {
     fn give(&self, read: &str) {
         self.0.borrow_mut().input.push_back(read.into());
     }
@@ -52,15 +54,15 @@ impl World {
         self.0.borrow_mut().requests.pop().expect("a request").into_body()
     }
 
-    fn respond(&self, length: Length) -> Rc<RefCell<Wire>> {
-        let wire = Rc::<RefCell<Wire>>::default();
-        let body = OutgoingBody { wire: wire.clone(), length };
+    fn respond(&self, length: Length) -> CodecIo {
+        let io = unconnected();
+        let body = OutgoingBody { io: io.clone(), length };
         self.0.borrow_mut().response = Some(Response::new(body));
-        wire
+        io
     }
 }
 
-impl AsyncRead for World {
+impl AsyncRead for Mock {
     fn poll_read(self: Pin<&mut Self>, _: &mut Context, buf: &mut ReadBuf) -> Poll<io::Result<()>> {
         let Some(read) = self.0.borrow_mut().input.pop_front() else { return Poll::Pending };
         buf.put_slice(read.as_bytes());
@@ -68,7 +70,7 @@ impl AsyncRead for World {
     }
 }
 
-impl AsyncWrite for World {
+impl AsyncWrite for Mock {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context, buf: &[u8]) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(cx, &[IoSlice::new(buf)])
     }
@@ -99,7 +101,7 @@ impl AsyncWrite for World {
     }
 }
 
-impl Service<Request<Incoming>> for World {
+impl Service<Request<Incoming>> for Mock {
     type Response = Response<OutgoingBody>;
     type Error = Infallible;
     type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>>>>;
@@ -112,19 +114,24 @@ impl Service<Request<Incoming>> for World {
     }
 }
 
-/// Whether it has ended.
+/// For a body alone: hyper reads and writes through the mock.
+fn unconnected() -> CodecIo {
+    CodecIo::new(Stream::new(Transport::Plain(Socket::Lost)))
+}
+
+/// Polls hyper, and returns whether it has ended.
 fn run(hyper: &mut (impl Future + Unpin)) -> bool {
     drive(|cx| Pin::new(&mut *hyper).poll(cx)).is_ready()
 }
 
 /// A server that has read `head`.
-fn serving(head: &str) -> (World, server::Connection<TokioIo<World>, World>) {
-    let (world, mut builder) = (World::default(), server::Builder::new());
+fn serving(head: &str) -> (Mock, server::Connection<TokioIo<Mock>, Mock>) {
+    let (mock, mut builder) = (Mock::default(), server::Builder::new());
     builder.header_read_timeout(None).half_close(true).auto_date_header(false);
-    let mut hyper = builder.serve_connection(TokioIo::new(world.clone()), world.clone());
-    world.give(head);
+    let mut hyper = builder.serve_connection(TokioIo::new(mock.clone()), mock.clone());
+    mock.give(head);
     assert!(!run(&mut hyper));
-    (world, hyper)
+    (mock, hyper)
 }
 
 /// Polls hyper once for each piece, and fails if that brings none.
@@ -145,81 +152,48 @@ fn read_body(hyper: &mut (impl Future + Unpin), body: &mut Incoming) -> String {
 }
 
 struct Client {
-    world: World,
+    mock: Mock,
     sender: client::SendRequest<OutgoingBody>,
-    hyper: client::Connection<TokioIo<World>, OutgoingBody>,
+    hyper: client::Connection<TokioIo<Mock>, OutgoingBody>,
 }
 
 impl Client {
     fn new() -> Self {
-        let world = World::default();
-        let handshake = client::handshake(TokioIo::new(world.clone()));
+        let mock = Mock::default();
+        let handshake = client::handshake(TokioIo::new(mock.clone()));
         let (sender, hyper) = handshake.now_or_never().unwrap().unwrap();
-        Self { world, sender, hyper }
+        Self { mock, sender, hyper }
     }
 
-    /// Gives the first write.
-    fn exchange(&mut self, request: Request<OutgoingBody>, response: &str) -> String {
+    fn exchange(&mut self, request: Request<OutgoingBody>, response: &str) {
         let mut answer = Box::pin(self.sender.send_request(request));
         run(&mut self.hyper);
-        let first_write = std::mem::take(&mut self.world.0.borrow_mut().writes).remove(0);
-        self.world.give(response);
+        self.mock.give(response);
         run(&mut self.hyper);
         assert!(run(&mut answer));
-        first_write
     }
 }
 
 fn get() -> Request<OutgoingBody> {
-    Request::new(OutgoingBody { wire: Rc::default(), length: Length::NoBody })
-}
-
-#[test]
-fn between_messages_hyper_keeps_nothing_but_that_an_upstream_spoke_http_1_0() {
-    let answer = |world: &World, hyper: &mut server::Connection<_, _>| {
-        let wire = world.respond(Length::Known(2));
-        wire.borrow_mut().outgoing = Outgoing::Waiting(Piece::Last("hi".into()));
-        assert!(!run(hyper));
-        world.take_output()
-    };
-    let (world, mut hyper) = serving(GET);
-    let first = answer(&world, &mut hyper);
-    for other in [
-        "GET / HTTP/1.0\r\nConnection: keep-alive\r\n\r\n",
-        "HEAD / HTTP/1.1\r\nHost: x\r\nTE: trailers\r\n\r\n",
-        "GET / HTTP/1.1\r\nHost: x\r\nConnection: upgrade\r\nUpgrade: tcp\r\n\r\n",
-    ] {
-        let [_, again] = [other, GET].map(|request| {
-            world.give(request);
-            assert!(!run(&mut hyper));
-            answer(&world, &mut hyper)
-        });
-        assert_eq!(again, first, "after {other:?}");
-    }
-
-    let (mut client, plain) = (Client::new(), "GET / HTTP/1.1\r\n\r\n");
-    assert_eq!(client.exchange(get(), "HTTP/1.1 304 Not Modified\r\nETag: x\r\n\r\n"), plain);
-    let old = "HTTP/1.0 200 OK\r\nConnection: keep-alive\r\nContent-Length: 0\r\n\r\n";
-    assert_eq!(client.exchange(get(), old), plain);
-    assert!(client.exchange(get(), OK).starts_with("GET / HTTP/1.0\r\n"));
+    Request::new(OutgoingBody { io: unconnected(), length: Length::NoBody })
 }
 
 #[test]
 fn hyper_waits_only_for_its_stream_and_its_owner_and_says_if_it_wants_another_poll() {
     // There is no runtime here, and these are more requests than hyper serves in one poll.
-    let (world, mut builder) = (World::default(), server::Builder::new());
+    let (mock, mut builder) = (Mock::default(), server::Builder::new());
     let service = hyper::service::service_fn(|_| {
         std::future::ready(Ok::<_, Infallible>(Response::new(get().into_body())))
     });
     builder.header_read_timeout(None).half_close(true);
-    let mut hyper = builder.serve_connection(TokioIo::new(world.clone()), service);
-    (0..100).for_each(|_| world.give(GET));
+    let mut hyper = builder.serve_connection(TokioIo::new(mock.clone()), service);
+    (0..100).for_each(|_| mock.give(GET));
     assert!(!run(&mut hyper));
-    assert_eq!(world.take_output().matches("200 OK").count(), 100);
+    assert_eq!(mock.take_output().matches("200 OK").count(), 100);
 
-    let (world, mut hyper) = serving(CHUNKED);
-    world.give(&("1\r\nx\r\n".repeat(500) + "0\r\n\r\n"));
-    assert_eq!(read_body(&mut hyper, &mut world.take_body()), "x".repeat(500));
+    let (mock, mut hyper) = serving(CHUNKED);
+    mock.give(&("1\r\nx\r\n".repeat(500) + "0\r\n\r\n"));
+    assert_eq!(read_body(&mut hyper, &mut mock.take_body()), "x".repeat(500));
 }
 
 #[test]
@@ -229,45 +203,35 @@ fn hyper_drops_a_body_once_it_is_written_or_skipped_and_each_poll_writes_all_it_
         (GET, Length::Unknown, Piece::Last("cd".into()), "2\r\ncd\r\n0\r\n\r\n"),
         (GET, Length::Unknown, Piece::Trailers(Box::default()), "0\r\n\r\n"),
     ] {
-        let (world, mut hyper) = serving(request);
-        let wire = world.respond(length);
-        wire.borrow_mut().outgoing = Outgoing::Waiting(Piece::Data("ab".into()));
-        world.0.borrow_mut().is_blocked = true;
+        let (mock, mut hyper) = serving(request);
+        let io = mock.respond(length);
+        io.state().outgoing = Outgoing::HasPiece(Piece::Data("ab".into()));
+        mock.0.borrow_mut().is_blocked = true;
         run(&mut hyper);
-        world.0.borrow_mut().is_blocked = false;
+        mock.0.borrow_mut().is_blocked = false;
         run(&mut hyper);
-        assert!(world.take_output().contains("ab"));
-        assert!(matches!(wire.borrow().outgoing, Outgoing::Wanted));
-        wire.borrow_mut().outgoing = Outgoing::Waiting(last);
+        assert!(mock.take_output().contains("ab"));
+        assert!(matches!(io.state().outgoing, Outgoing::WantsPiece));
+        io.state().outgoing = Outgoing::HasPiece(last);
         run(&mut hyper);
-        assert!(matches!(wire.borrow().outgoing, Outgoing::Ended));
-        assert_eq!(world.take_output(), end);
+        assert!(matches!(io.state().outgoing, Outgoing::Ended));
+        assert_eq!(mock.take_output(), end);
     }
-    let (world, mut hyper) = serving("HEAD / HTTP/1.1\r\nHost: x\r\n\r\n");
-    let wire = world.respond(Length::Known(4));
+    let (mock, mut hyper) = serving("HEAD / HTTP/1.1\r\nHost: x\r\n\r\n");
+    let io = mock.respond(Length::Known(4));
     run(&mut hyper);
-    assert!(matches!(wire.borrow().outgoing, Outgoing::Ended));
+    assert!(matches!(io.state().outgoing, Outgoing::Ended));
 }
 
 #[test]
 fn hyper_reads_a_chunked_body_only_as_far_as_it_needs_to() {
     for end in ["0\r\n\r\n", "0\r\nX-Sum: 7\r\n\r\n"] {
-        let (world, mut hyper) = serving(CHUNKED);
-        ["2\r\nab\r\n", end, GET].iter().for_each(|read| world.give(read));
-        assert_eq!(read_body(&mut hyper, &mut world.take_body()), "ab");
+        let (mock, mut hyper) = serving(CHUNKED);
+        ["2\r\nab\r\n", end, GET].iter().for_each(|read| mock.give(read));
+        assert_eq!(read_body(&mut hyper, &mut mock.take_body()), "ab");
         run(&mut hyper);
-        assert_eq!(world.0.borrow().input, [GET]);
+        assert_eq!(mock.0.borrow().input, [GET]);
     }
-}
-
-#[test]
-fn hyper_offers_a_requests_whole_head_in_its_first_write() {
-    let (mut request, long) = (get(), "v".repeat(1000));
-    for _ in 0..1000 {
-        request.headers_mut().append("x", long.parse().unwrap());
-    }
-    let head = format!("GET / HTTP/1.1\r\n{}\r\n", format!("x: {long}\r\n").repeat(1000));
-    assert!(Client::new().exchange(request, OK) == head);
 }
 
 #[test]
@@ -281,25 +245,25 @@ fn hyper_is_not_ready_for_another_request_if_bytes_follow_a_response() {
 
 #[test]
 fn told_to_shut_down_after_an_early_response_hyper_reads_the_rest_of_the_body_and_no_more() {
-    let (world, mut hyper) = serving(CHUNKED);
-    world.respond(Length::NoBody);
+    let (mock, mut hyper) = serving(CHUNKED);
+    mock.respond(Length::NoBody);
     run(&mut hyper);
-    assert!(world.take_output().contains("200 OK"));
+    assert!(mock.take_output().contains("200 OK"));
     Pin::new(&mut hyper).graceful_shutdown();
-    ["2\r\nab\r\n", "0\r\n\r\n", GET].iter().for_each(|read| world.give(read));
-    assert_eq!(read_body(&mut hyper, &mut world.take_body()), "ab");
-    assert_eq!(world.0.borrow().input, [GET]);
-    assert_eq!(world.take_output(), "");
+    ["2\r\nab\r\n", "0\r\n\r\n", GET].iter().for_each(|read| mock.give(read));
+    assert_eq!(read_body(&mut hyper, &mut mock.take_body()), "ab");
+    assert_eq!(mock.0.borrow().input, [GET]);
+    assert_eq!(mock.take_output(), "");
 }
 
 #[test]
 fn hyper_sends_100_continue_when_a_body_is_first_asked_for() {
-    let (world, mut hyper) =
+    let (mock, mut hyper) =
         serving("PUT / HTTP/1.1\r\nHost: x\r\nExpect: 100-continue\r\nContent-Length: 2\r\n\r\n");
-    let mut body = world.take_body();
+    let mut body = mock.take_body();
     run(&mut hyper);
-    assert_eq!(world.take_output(), "");
+    assert_eq!(mock.take_output(), "");
     assert!(take_piece(&mut body).is_pending());
     run(&mut hyper);
-    assert_eq!(world.take_output(), "HTTP/1.1 100 Continue\r\n\r\n");
+    assert_eq!(mock.take_output(), "HTTP/1.1 100 Continue\r\n\r\n");
 }

@@ -9,9 +9,9 @@ use http::{Response, StatusCode, header, response};
 
 use super::flow::{self, Inflow, Outflow};
 use crate::net;
+use crate::protocol::body::{Broken, Length, Piece, Request, Sent, Sink, Source};
 use crate::protocol::failure::Failure;
 use crate::protocol::fields::expects_continue;
-use crate::protocol::{self, Broken, Fate, Length, Piece, Request, Sent, Sink, Source};
 use crate::runtime::clock;
 
 /// `Host` and the three `X-Forwarded` fields.
@@ -36,7 +36,7 @@ impl Downstream {
     pub(super) fn accept(
         request: http::Request<RecvStream>,
         responder: SendResponse<Bytes>,
-    ) -> Request {
+    ) -> Request<Self> {
         let (head, body) = request.into_parts();
         let mut head = Box::new(head);
         // h2 leaves no room, and a map that grows a field at a time is rebuilt for most of them.
@@ -46,7 +46,7 @@ impl Downstream {
         let awaits_continue = body.is_some() && expects_continue(&head.headers);
         let side =
             Self { body, answer: Answer::Owed(responder), awaits_continue, interim_bytes: 0 };
-        Request { head, sent_target: None, length, downstream: protocol::Downstream::Http2(side) }
+        Request { head, sent_target: None, length, downstream: side }
     }
 
     pub fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<()> {
@@ -75,7 +75,7 @@ impl Downstream {
         self.answer = sent.map_or(Answer::Impossible, |it| Answer::Begun(Outflow::new(it, length)));
     }
 
-    pub async fn abort(mut self, broken: Broken) -> Fate {
+    pub async fn abort(mut self, broken: Broken) {
         let reason = match broken.reset.map(Reason::from) {
             // These would tell a client that the body is whole, or that the request had no effect.
             Some(Reason::NO_ERROR | Reason::REFUSED_STREAM) => Reason::INTERNAL_ERROR,
@@ -94,7 +94,6 @@ impl Downstream {
             }
             _ => {}
         }
-        Fate::KeepOpen
     }
 }
 

@@ -39,6 +39,10 @@ impl Inflow {
         Self { stream, waiting: BytesMut::new() }
     }
 
+    pub fn has_ended(&self) -> bool {
+        self.stream.is_end_stream()
+    }
+
     pub fn pause(&mut self, cx: &mut Context<'_>) {
         // An end or an error is reported again, once it is asked for.
         while let Poll::Ready(Some(Ok(data))) = self.stream.poll_data(cx) {

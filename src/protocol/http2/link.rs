@@ -13,43 +13,48 @@ use tokio::time::Instant;
 
 use super::Connection;
 use super::flow::{self, Inflow, Outflow};
+use crate::protocol::body::{Broken, Length, Piece, Sent, Sink, Source};
 use crate::protocol::failure::Failure;
-use crate::protocol::{Broken, Length, Piece, Reach, SendError, Sent, Sink, Source};
+use crate::protocol::send::{ErrorScope, Reach, SendError, Sending};
 
 /// More than this before a response is no longer a hint.
 const MAX_INTERIM_RESPONSES: u16 = 10_000;
 
+/// Servers take many resets for an attack and end the connection, with every other client's
+/// streams. So a connection takes no new requests once this many were cancelled on it.
+const MAX_CANCELLED_STREAMS: u32 = 16;
+
 pub struct Link {
     connection: Rc<Connection>,
-    /// A copy, for another attempt.
-    head: Option<Box<request::Parts>>,
     body: Option<Outflow>,
     answer: Answer,
 }
 
 enum Answer {
-    Unasked(SendError),
+    Failed(SendError),
     /// With the number of 1xx responses so far.
     Awaited(ResponseFuture, u16),
     Coming(Inflow),
 }
 
 impl Link {
-    pub(super) fn new(connection: Rc<Connection>) -> Self {
+    pub fn new(connection: Rc<Connection>) -> Self {
         connection.streams.update(|streams| streams + 1);
-        let unsent = SendError::new(Failure::UpstreamClosed, Reach::Unsent);
-        let answer = Answer::Unasked(SendError { ended_connection: true, ..unsent });
-        Self { connection, head: None, body: None, answer }
+        let unsent = SendError::of_connection(Failure::UpstreamClosed, Reach::Unsent);
+        Self { connection, body: None, answer: Answer::Failed(unsent) }
     }
 
-    pub fn send_head(&mut self, head: Box<request::Parts>, length: Length) {
-        let mut head = request::Parts::clone(self.head.insert(head));
+    pub fn send_head(&mut self, mut head: request::Parts, Sending { length, .. }: Sending) {
         let mut uri = uri::Parts::from(head.uri);
         uri.scheme = Some(self.connection.scheme.clone());
         let host = head.headers.remove(header::HOST);
         uri.authority = host.and_then(|host| Authority::try_from(host.as_bytes()).ok());
-        uri.authority.get_or_insert_with(|| Authority::from_static("localhost"));
-        head.uri = Uri::from_parts(uri).unwrap_or_default();
+        let Ok(uri) = Uri::from_parts(uri) else {
+            // Any host put in its place would be one that the routes have not seen.
+            self.answer = Answer::Failed(SendError::new(Failure::BadHost, Reach::Final));
+            return;
+        };
+        head.uri = uri;
         head.version = Version::HTTP_2;
 
         let request = Request::from_parts(head, ());
@@ -70,7 +75,7 @@ impl Link {
         let invalid = SendError::new(Failure::InvalidResponse, Reach::Final);
         let (response, interim_count) = match &mut self.answer {
             Answer::Awaited(response, count @ ..MAX_INTERIM_RESPONSES) => (response, count),
-            Answer::Unasked(error) => return Poll::Ready(Err(*error)),
+            Answer::Failed(error) => return Poll::Ready(Err(*error)),
             _ => return Poll::Ready(Err(invalid)),
         };
         let answered = match ready!(response.poll_informational(cx)) {
@@ -82,14 +87,12 @@ impl Link {
             Some(Err(error)) => Err(error),
             None => ready!(Pin::new(response).poll(cx)),
         };
-        let (head, body) = answered.map_err(|error| self.diagnose(&error))?.into_parts();
+        let answered = answered.map_err(|error| self.diagnose(&error));
+        let (head, body) =
+            answered.inspect_err(|error| self.answer = Answer::Failed(*error))?.into_parts();
         let length = flow::length_of(&head.headers, &body);
         self.answer = Answer::Coming(Inflow::new(body));
         Poll::Ready(Ok((head, length)))
-    }
-
-    pub fn take_head(&mut self) -> Option<Box<request::Parts>> {
-        self.head.take()
     }
 
     /// Opens no more streams on this connection.
@@ -116,7 +119,14 @@ impl Link {
         if ended_connection {
             self.retire();
         }
-        SendError { broken: broken_by(error, failure), reach, ended_connection }
+        let scope = match error.reason() {
+            _ if !ended_connection => ErrorScope::Request,
+            Some(reason) if error.is_go_away() && reason != Reason::NO_ERROR => {
+                ErrorScope::ConnectionError
+            }
+            _ => ErrorScope::Connection,
+        };
+        SendError { broken: broken_by(error, failure), reach, scope }
     }
 }
 
@@ -127,6 +137,17 @@ fn broken_by(error: &h2::Error, failure: Failure) -> Broken {
 
 impl Drop for Link {
     fn drop(&mut self) {
+        let is_cancelled = match &self.answer {
+            Answer::Failed(_) => false,
+            Answer::Awaited(..) => true,
+            Answer::Coming(body) => {
+                !body.has_ended() || self.body.as_ref().is_some_and(|it| it.sent == Sent::SoFar)
+            }
+        };
+        self.connection.cancelled_streams.update(|count| count + u32::from(is_cancelled));
+        if self.connection.cancelled_streams.get() >= MAX_CANCELLED_STREAMS {
+            self.retire();
+        }
         self.connection.streams.update(|streams| streams - 1);
         if self.connection.streams.get() == 0 {
             self.connection.last_used.set(Some(Instant::now()));

@@ -10,7 +10,8 @@ use h2::server::{Builder, Connection};
 use super::tap::{Peer, Tap, Traffic};
 use super::{DATA_FRAME_BUDGET, Downstream, MAX_WINDOW, STREAM_SEND_BUFFER, STREAM_WINDOW};
 use crate::net::Stream;
-use crate::protocol::{MAX_FIELDS, Request};
+use crate::protocol::body::Request;
+use crate::protocol::fields::MAX_FIELDS;
 
 /// Streams that were reset before they could be served, and that were reset for a client's error.
 const MAX_EARLY_RESETS: usize = 128;
@@ -50,7 +51,7 @@ impl Server {
     }
 
     /// Moves the connection's frames, and gives its next request, or `None` at its end.
-    pub fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Option<Request>> {
+    pub fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Option<Request<Downstream>>> {
         self.connection.poll_accept(cx).map(|accepted| {
             let (request, responder) = accepted?.ok()?;
             Some(Downstream::accept(request, responder))

@@ -13,7 +13,7 @@ use h2::Reason;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tracing::warn;
 
-use crate::net::{Quota, Stream};
+use crate::net::Stream;
 use crate::runtime::throttle::Throttle;
 
 const FRAME_HEAD: usize = 9;
@@ -48,7 +48,6 @@ pub struct Tap {
     stream: Stream,
     peer: Peer,
     traffic: Rc<Traffic>,
-    quota: Quota,
     /// The start of the frame that is going out, as far as it is needed.
     start: Vec<u8>,
     /// Of the frame before it.
@@ -57,9 +56,9 @@ pub struct Tap {
 
 impl Tap {
     pub fn new(stream: Stream, peer: Peer) -> (Self, Rc<Traffic>) {
-        let (traffic, quota, start): (Rc<Traffic>, _, _) = Default::default();
+        let traffic = Rc::<Traffic>::default();
         let bytes_to_skip = if matches!(peer, Peer::Upstream(_)) { PREFACE } else { 0 };
-        (Self { stream, peer, traffic: traffic.clone(), quota, start, bytes_to_skip }, traffic)
+        (Self { stream, peer, traffic: traffic.clone(), start: Vec::new(), bytes_to_skip }, traffic)
     }
 
     fn observe(&mut self, mut bytes: &[u8]) {
@@ -126,10 +125,8 @@ impl AsyncRead for Tap {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        ready!(self.quota.poll(cx));
         self.stream.attend(cx);
         let count = ready!(self.stream.poll_read(buf, usize::MAX))?;
-        self.quota.spend(count);
         self.traffic.read.update(|read| read + count as u64);
         Poll::Ready(Ok(()))
     }

@@ -13,10 +13,10 @@ use http::uri::Scheme;
 use tokio::time::Instant;
 
 use super::tap::{Peer, Tap, Traffic};
-use super::{DATA_FRAME_BUDGET, Link, STREAM_SEND_BUFFER, STREAM_WINDOW};
+use super::{DATA_FRAME_BUDGET, STREAM_SEND_BUFFER, STREAM_WINDOW};
 use crate::net::{Deadline, Stream};
-use crate::protocol::MAX_RESPONSE_HEAD;
 use crate::protocol::failure::Failure;
+use crate::protocol::fields::MAX_RESPONSE_HEAD;
 
 const MAX_STREAMS: usize = 256;
 
@@ -32,6 +32,7 @@ pub struct Connection {
     pub(super) sender: SendRequest<Bytes>,
     pub(super) scheme: Scheme,
     pub(super) streams: Cell<usize>,
+    pub(super) cancelled_streams: Cell<u32>,
     opened: Instant,
     /// `None` until a stream has ended.
     pub(super) last_used: Cell<Option<Instant>>,
@@ -58,7 +59,7 @@ impl Pulse {
 impl Connection {
     /// Waits for the upstream's settings, so that no stream is opened past its limit.
     pub async fn handshake(stream: Stream, name: &str, tls: bool) -> Result<Rc<Self>, Failure> {
-        let (tap, traffic) = Tap::new(stream, Peer::Upstream(name.to_owned()));
+        let (tap, traffic) = Tap::new(stream.clone(), Peer::Upstream(name.to_owned()));
         let handshake = Builder::new()
             .initial_max_send_streams(0)
             .initial_window_size(STREAM_WINDOW)
@@ -78,9 +79,16 @@ impl Connection {
         .await?;
 
         let (streams, last_used, pulse): (_, _, Rc<Pulse>) = Default::default();
-        tokio::task::spawn_local(run(connection, traffic, pulse.clone()));
+        let running = run(connection, traffic, pulse.clone());
+        tokio::task::spawn_local(async move {
+            running.await;
+            // The end of an upload may be on its way still, and a plain close could cut it.
+            stream.close_in_background();
+        });
         let scheme = if tls { Scheme::HTTPS } else { Scheme::HTTP };
-        Ok(Rc::new(Self { sender, scheme, streams, opened: Instant::now(), last_used, pulse }))
+        let opened = Instant::now();
+        let cancelled_streams = Cell::new(0);
+        Ok(Rc::new(Self { sender, scheme, streams, cancelled_streams, opened, last_used, pulse }))
     }
 
     pub fn is_usable(&self, now: Instant, max_idle: Duration) -> bool {
@@ -98,10 +106,6 @@ impl Connection {
 
     pub fn is_unused(&self) -> bool {
         self.streams.get() == 0 && self.last_used.get().is_none()
-    }
-
-    pub fn open_stream(self: &Rc<Self>) -> Link {
-        Link::new(self.clone())
     }
 }
 

@@ -2,14 +2,18 @@
 
 use std::future::poll_fn;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::{Connection, State};
-use crate::protocol::Fate;
 use crate::protocol::failure::Failure;
-use crate::protocol::http1::{self, Head, HeadReader, Manners, NoHead};
+use crate::protocol::http1::{self, Head, HeadReader, Http1Options, NoHead};
+use crate::protocol::{Downstream, Fate};
 use crate::proxy;
+
+/// How long an idle connection keeps its codec, which has about 20 KiB of buffers.
+const CODEC_IDLE_TIME: Duration = Duration::from_millis(100);
 
 /// What the connection is waiting for, and since when.
 #[derive(Clone, Copy)]
@@ -30,12 +34,18 @@ impl Connection {
             Err(NoHead::Http2Preface) if is_first && !self.client.tls => return State::Http2,
             Err(NoHead::Http2Preface) => return State::Refusing(Failure::BadRequest),
         };
-        let serving = match http1::read_request(&self.stream, head, self.manners()) {
-            Ok(request) => proxy::serve(&self.client, &mut self.timer, request),
-            Err(failure) => return State::Refusing(failure),
-        };
+        let serving =
+            match http1::read_request(&self.stream, self.codec.take(), head, self.options()) {
+                Ok(request) => {
+                    proxy::serve(&self.client, &mut self.timer, request.map(Downstream::Http1))
+                }
+                Err(failure) => return State::Refusing(failure),
+            };
         match serving.await {
-            Fate::KeepOpen => State::Idle,
+            Fate::KeepOpen(codec) => {
+                self.codec = codec;
+                State::Idle
+            }
             Fate::Close => State::Closing,
             Fate::Linger => State::Lingering,
             Fate::Drop => State::Closed,
@@ -64,6 +74,9 @@ impl Connection {
             (Wait::NotYet, false) => Wait::ForRequest(Instant::now()),
             (wait, _) => wait,
         };
+        if let Wait::ForRequest(since) | Wait::ForRestOfHead(since) = *wait {
+            self.codec.take_if(|_| self.timer.passed(cx, since + CODEC_IDLE_TIME));
+        }
         let (due, end) = match *wait {
             Wait::ForRestOfHead(since) => {
                 (since + config.header_timeout, NoHead::Refused(Failure::HeaderTimeout))
@@ -77,8 +90,11 @@ impl Connection {
         if self.timer.passed(cx, due) { Poll::Ready(Err(end)) } else { Poll::Pending }
     }
 
-    fn manners(&self) -> Manners {
+    fn options(&self) -> Http1Options {
         let config = self.client.listener.config();
-        Manners { keeps_header_case: config.keep_header_case, allows_half_close: config.half_close }
+        Http1Options {
+            keeps_header_case: config.keep_header_case,
+            allows_half_close: config.half_close,
+        }
     }
 }

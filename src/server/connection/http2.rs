@@ -7,8 +7,11 @@ use std::task::{Context, Poll};
 
 use tokio::time::{Instant, timeout};
 
-use super::{Connection, State, stream_task};
+use super::{Connection, State};
+use crate::net::Deadline;
+use crate::protocol::Downstream;
 use crate::protocol::http2::Server;
+use crate::proxy;
 use crate::worker::ClientConnection;
 
 struct Session {
@@ -32,13 +35,8 @@ struct Streams {
     open: Cell<usize>,
 }
 
-pub(super) struct OpenStream(Rc<Streams>);
-
-impl OpenStream {
-    pub(super) fn client(&self) -> &ClientConnection {
-        &self.0.client
-    }
-}
+/// Counts a stream as open for as long as it lives.
+struct OpenStream(Rc<Streams>);
 
 impl Drop for OpenStream {
     fn drop(&mut self) {
@@ -75,7 +73,12 @@ impl Connection {
                 let Some(request) = request else { return Poll::Ready(true) };
                 session.streams.open.update(|open| open + 1);
                 session.idle_since = None;
-                stream_task::start(OpenStream(session.streams.clone()), request);
+                let stream = OpenStream(session.streams.clone());
+                tokio::task::spawn_local(async move {
+                    let request = request.map(Downstream::Http2);
+                    proxy::serve(&stream.0.client, &mut Deadline::default(), request).await;
+                    drop(stream);
+                });
             }
             let is_impatient = session.phase == Phase::Leaving || !session.server.has_greeted();
             let is_overdue =

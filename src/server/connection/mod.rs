@@ -1,10 +1,9 @@
 //! A client's connection, from accept to close.
 
+mod close;
 mod http1;
 mod http2;
-mod linger;
 mod proxy_protocol;
-mod stream_task;
 
 use std::future::poll_fn;
 use std::io;
@@ -16,11 +15,10 @@ use std::task::Poll;
 use tokio::time::Instant;
 use tracing::debug;
 
-pub use stream_task::trim_spare_tasks;
-
 use crate::config::{Listener, subject_of};
 use crate::net::{Deadline, Socket, Stream, Transport};
 use crate::protocol::failure::Failure;
+use crate::protocol::http1::ServerCodec;
 use crate::proxy::{self};
 use crate::worker::{ClientConnection, ListenerSnapshot, LocalListener, Worker};
 
@@ -36,6 +34,8 @@ struct Connection {
     stream: Stream,
     client: Rc<ClientConnection>,
     timer: Deadline,
+    /// Kept between HTTP/1 requests that follow each other closely.
+    codec: Option<Box<ServerCodec>>,
 }
 
 /// Where a connection is in its life. Each state runs until it can name the next.
@@ -69,7 +69,7 @@ pub fn serve(
                 State::Idle => connection.serve_http1(false).await,
                 State::Http2 => Box::pin(connection.serve_http2()).await,
                 State::Refusing(failure) => connection.refuse(failure),
-                State::Closing => Box::pin(connection.close()).await,
+                State::Closing => connection.close(),
                 State::Lingering => Box::pin(connection.linger()).await,
                 State::Closed => return,
             };
@@ -116,7 +116,7 @@ async fn open(
         Poll::Ready(())
     })
     .await;
-    Some((Connection { stream, client: Rc::new(client), timer }, state))
+    Some((Connection { stream, client: Rc::new(client), timer, codec: None }, state))
 }
 
 /// Reads the PROXY header and makes the TLS handshake, where the listener has them.

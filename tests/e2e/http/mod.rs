@@ -2,6 +2,7 @@
 
 mod aborts;
 mod access_log;
+mod bystanders;
 mod client_address;
 mod endings;
 mod failures;
@@ -16,6 +17,7 @@ mod pipelining;
 mod request_buffer;
 mod reuse;
 mod routes;
+mod stream_ends;
 mod streams;
 mod timeouts;
 mod tls;

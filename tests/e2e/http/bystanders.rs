@@ -1,0 +1,116 @@
+//! What one client or upstream does is not felt by other requests.
+
+use std::time::Instant;
+
+use testkit::rig::*;
+use testkit::wire::*;
+use testkit::*;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+async fn on_one_worker(backend: &Backend, pool: &str) -> Ringway {
+    let text = config("", &format!("{pool}\n{}", Backend::upstreams([backend])));
+    Ringway::start(&text.replace("workers = 2", "workers = 1")).await
+}
+
+/// Writes `byte` until the peer takes no more.
+async fn flood(socket: &mut (impl AsyncWriteExt + Unpin), byte: u8) {
+    let block = vec![byte; 1 << 20];
+    let began = Instant::now();
+    while socket.write_all(&block).await.is_ok() {
+        assert!(began.elapsed() < PATIENCE, "the flood was never stopped");
+    }
+}
+
+#[tokio::test]
+async fn a_refused_chunked_upload_leaves_nothing_behind_for_the_next_request() {
+    let backend = Backend::start("a");
+    let pool = "key = \"header:x-id\"\nrequest_buffer = \"1KiB\"\nmissing_key = \"reject\"";
+    let ringway = on_one_worker(&backend, pool).await;
+    let post = "POST / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n";
+    let post = format!("{post}7d0\r\n{}\r\n0\r\n\r\n", "x".repeat(2000));
+    let mut socket = connect_and_write(ringway.address(), post).await;
+    assert_eq!(statuses(&read_head(&mut socket).await), [400]);
+    assert_eq!(ringway.get("/", &[("x-id", "stranger")]).await.status, 200);
+    write(&mut socket, "GET / HTTP/1.1\r\nHost: x\r\nX-Id: same\r\n\r\n").await;
+    assert_eq!(statuses(&read_head(&mut socket).await), [200]);
+}
+
+#[tokio::test]
+async fn endless_padding_in_a_requests_chunks_meets_a_limit() {
+    let backend = Backend::start("a");
+    let ringway = on_one_worker(&backend, "").await;
+    for (start, padding) in [("1", b' '), ("1\r\nx\r\n1", b'\t'), ("", b'0')] {
+        let post =
+            format!("POST / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n{start}");
+        let socket = connect_and_write(ringway.address(), post).await;
+        let (mut from, mut to) = socket.into_split();
+        let flooding = tokio::spawn(async move { flood(&mut to, padding).await });
+        assert_eq!(ringway.get("/", &[]).await.status, 200);
+        let mut status = [0; 12];
+        soon("a refusal", from.read_exact(&mut status)).await.unwrap();
+        assert_eq!(&status, b"HTTP/1.1 400");
+        flooding.abort();
+    }
+}
+
+#[tokio::test]
+async fn endless_padding_in_a_responses_chunks_cuts_that_response() {
+    let backend = Backend::raw("a", |mut socket| async move {
+        if !read_head(&mut socket).await.is_empty() {
+            write(&mut socket, "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1").await;
+            flood(&mut socket, b' ').await;
+        }
+    });
+    let ringway = on_one_worker(&backend, "").await;
+    assert!(ringway.connect().await.try_send("GET", "/", &[], "").await.is_err());
+    ringway
+        .wait_for_metric("ringway_upstream_errors_total", &[("cause", "response_cut")], 1.0)
+        .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_tunnel_that_is_filled_in_one_direction_still_carries_the_other() {
+    let backend = Backend::raw("a", |mut socket| async move {
+        if !read_head(&mut socket).await.is_empty() {
+            write(&mut socket, "HTTP/1.1 101 OK\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\n")
+                .await;
+            let (mut from, mut to) = socket.split();
+            let download = vec![0; 32 << 20];
+            let mut sink = tokio::io::sink();
+            let _ = tokio::join!(tokio::io::copy(&mut from, &mut sink), to.write_all(&download));
+        }
+    });
+    let ringway = on_one_worker(&backend, "").await;
+    let upgrade = "GET / HTTP/1.1\r\nHost: x\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\n";
+    let mut socket = connect_and_write(ringway.address(), upgrade).await;
+    read_head(&mut socket).await;
+    let (mut from, mut to) = socket.into_split();
+    let flooding = tokio::spawn(async move { flood(&mut to, 0).await });
+    let mut download = vec![0; 32 << 20];
+    soon("the download", from.read_exact(&mut download)).await.unwrap();
+    assert!(!flooding.is_finished());
+    flooding.abort();
+}
+
+#[tokio::test]
+async fn no_host_is_made_up_for_an_http2_upstream() {
+    let rig = Rig::start((H1, H2), "", "").await;
+    for host in ["", "%"] {
+        let request = format!("GET / HTTP/1.1\r\nHost: {host}\r\nConnection: close\r\n\r\n");
+        assert_eq!(statuses(&raw(rig.ringway.address(), request).await), [400]);
+    }
+}
+
+#[tokio::test]
+async fn cancelled_requests_do_not_pile_up_on_a_shared_http2_connection() {
+    let mut rig = Rig::start((H1, H2), "", "").await;
+    let mut ports = Vec::new();
+    for _ in 0..17 {
+        let socket = connect_and_write(rig.ringway.address(), GET).await;
+        let mut call = rig.call().await;
+        drop(socket);
+        soon("the cancellation", call.responder.0.closed()).await;
+        ports.push(call.port);
+    }
+    assert!(ports[..16].iter().all(|&port| port == ports[0]) && ports[16] != ports[0], "{ports:?}");
+}
