@@ -63,7 +63,7 @@ impl Tunnel {
         watched: Option<Watched>,
     ) -> Self {
         let between = |from: &Stream, to: &Stream, frames| {
-            to.reset_unless_shut_down();
+            to.set_reset_unless_shut_down(true);
             Direction { from: from.clone(), to: to.clone(), state: State::Open, bytes: 0, frames }
         };
         Self {
@@ -120,29 +120,21 @@ impl Tunnel {
         Poll::Ready(Err(if is_read { Failure::StreamTimeout } else { Failure::ReaderTimeout }))
     }
 
-    /// Ends both connections: in order if nothing is lost, and otherwise with a reset.
+    /// Ends both connections with a reset. A WebSocket that Ringway ends of its own accord is closed
+    /// in order instead, because its frames show the peers whether anything is missing.
     fn cut(&self, cause: Failure) -> Fate {
-        let Direction { from: upstream, to: client, .. } = &self.to_client;
-        if matches!(cause, Failure::ClientClosed | Failure::ResponseCut) {
-            client.reset_unless_shut_down();
-            upstream.reset_unless_shut_down();
-            return Fate::Drop;
-        }
-        if self.to_upstream.has_passed_all() {
+        let Direction { from: upstream, to: client, frames, .. } = &self.to_client;
+        if frames.is_some() && matches!(cause, Failure::KeyMoved | Failure::StreamTimeout) {
             let _ = upstream.poll_shutdown();
+            return Fate::Linger;
         }
-        if self.to_client.has_passed_all() { Fate::Linger } else { Fate::Drop }
+        client.set_reset_unless_shut_down(true);
+        upstream.set_reset_unless_shut_down(true);
+        Fate::Drop
     }
 }
 
 impl Direction {
-    fn has_passed_all(&self) -> bool {
-        match self.state {
-            State::Open | State::FinishingFrame => self.from.is_silent(),
-            state => state != State::Discarding,
-        }
-    }
-
     /// Ready once a WebSocket client has been told to reconnect, or cannot be.
     fn poll_close_frame(&mut self) -> Poll<()> {
         if self.frames.is_some() && self.state == State::Open {
@@ -222,5 +214,43 @@ impl Direction {
         let count = ready!(self.to.poll_write(&[IoSlice::new(&unread[..most])]))?;
         self.frames.iter_mut().for_each(|frames| frames.pass(&unread[..count]));
         Poll::Ready(Ok(count))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::os::unix::net::UnixStream;
+
+    use super::*;
+    use crate::net::{Socket, Transport};
+
+    #[test]
+    fn a_direction_that_always_has_more_does_not_starve_the_other() {
+        crate::net::runtime().unwrap().block_on(async {
+            let [(mut client, from_client), (mut upstream, to_upstream)] = [(); 2].map(|()| {
+                let (far, near) = UnixStream::pair().unwrap();
+                [&far, &near].iter().for_each(|end| end.set_nonblocking(true).unwrap());
+                let near = Socket::Unix(tokio::net::UnixStream::from_std(near).unwrap());
+                (far, Stream::new(Transport::Plain(near)))
+            });
+            let ends = [from_client.clone(), to_upstream.clone()];
+            let mut tunnel =
+                Tunnel::new(from_client, to_upstream, Duration::from_secs(60), false, None);
+            let mut timer = Deadline::default();
+            let mut block = vec![0; 1 << 16];
+            let mut turns = 0;
+            upstream.write_all(b"!").unwrap();
+            poll_fn(|cx| {
+                ends.iter().for_each(|end| end.attend(cx));
+                while client.write(&block).is_ok() {}
+                while upstream.read(&mut block).is_ok() {}
+                assert!(tunnel.poll(cx, &mut timer).is_pending());
+                turns += 1;
+                assert!(turns < 10, "the upstream's byte never came");
+                if client.read(&mut block).is_ok() { Poll::Ready(()) } else { Poll::Pending }
+            })
+            .await;
+        });
     }
 }

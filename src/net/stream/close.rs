@@ -18,12 +18,11 @@ const LINGER_TOTAL: Duration = Duration::from_secs(30);
 const BACKGROUND_SEND_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl Stream {
-    /// For bytes that have no framing, where a plain close would look like their end. From now on
+    /// For bytes that have no framing, where a plain close would look like their end. While set,
     /// the connection ends in a reset unless it is shut down first, even if the process is killed.
-    pub fn reset_unless_shut_down(&self) {
-        let state = &mut *self.0.borrow_mut();
-        state.outbox.resets_on_close = true;
-        state.transport.socket().set_reset_on_close(true);
+    #[inline]
+    pub fn set_reset_unless_shut_down(&self, resets: bool) {
+        self.0.borrow_mut().set_reset_on_close(resets);
     }
 
     /// Writes what is buffered, and tells the peer that nothing more will come.
@@ -41,9 +40,7 @@ impl Stream {
         }
         ready!(state.poll_drain())?;
         ready!(state.transport.shutdown(&mut Context::from_waker(&state.task)))?;
-        if std::mem::take(&mut state.outbox.resets_on_close) {
-            state.transport.socket().set_reset_on_close(false);
-        }
+        state.set_reset_on_close(false);
         Poll::Ready(Ok(()))
     }
 
@@ -115,11 +112,19 @@ impl Stream {
     }
 }
 
+impl State {
+    fn set_reset_on_close(&mut self, resets: bool) {
+        if std::mem::replace(&mut self.outbox.resets_on_close, resets) != resets {
+            self.transport.socket().set_reset_on_close(resets);
+        }
+    }
+}
+
 /// A connection that is closed with bytes still buffered ends in a reset, so that its peer knows.
 impl Drop for State {
     fn drop(&mut self) {
         if self.outbox.has_backlog && !std::thread::panicking() && self.poll_drain().is_pending() {
-            self.transport.socket().set_reset_on_close(true);
+            self.set_reset_on_close(true);
         }
     }
 }

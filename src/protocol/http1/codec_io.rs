@@ -38,8 +38,15 @@ pub struct IoState {
     pub bytes_written: usize,
     /// For a chunked body: how many bytes may have been read, given the data decoded so far.
     max_bytes_read: Option<usize>,
-    /// [`ReadMode::AllButEnd`] has come to the end of the stream.
-    pub has_hidden_end: bool,
+    /// Set when [`ReadMode::AllButEnd`] has come to the end of the stream.
+    pub hidden_end: Option<StreamEnd>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum StreamEnd {
+    Orderly,
+    /// A TLS peer closed without a close_notify alert.
+    Truncated,
 }
 
 /// What hyper may read. Limits keep a pipelined request out of hyper's buffer.
@@ -135,11 +142,14 @@ impl IoState {
             ReadMode::All => stream.poll_read(buf, usize::MAX),
             ReadMode::AllButEnd => {
                 let read = ready!(stream.poll_read(buf, usize::MAX));
-                self.has_hidden_end = match &read {
-                    Ok(count) => *count == 0,
-                    Err(error) => error.kind() == io::ErrorKind::UnexpectedEof,
-                };
-                if self.has_hidden_end { Poll::Pending } else { Poll::Ready(read) }
+                self.hidden_end = Some(match read {
+                    Ok(0) => StreamEnd::Orderly,
+                    Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                        StreamEnd::Truncated
+                    }
+                    read => return Poll::Ready(read),
+                });
+                Poll::Pending
             }
             ReadMode::Ended => Poll::Ready(Ok(0)),
         }

@@ -148,7 +148,7 @@ impl Downstream {
         // hyper closes after an HTTP/1.0 response, as it must when nothing else ends the body.
         head.version = if self.is_close_delimited { Version::HTTP_10 } else { Version::HTTP_11 };
         if self.is_close_delimited {
-            self.codec.io.stream().reset_unless_shut_down();
+            self.codec.io.stream().set_reset_unless_shut_down(true);
         }
         if is_last {
             head.headers.insert(header::CONNECTION, const { HeaderValue::from_static("close") });

@@ -3,13 +3,16 @@
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use bytes::Bytes;
 use futures_util::FutureExt;
-use http::{HeaderValue, Request, Response, Version, header, request, response};
+use http::{HeaderValue, Request, Response, StatusCode, Version, header, request, response};
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{Builder, Connection, SendRequest};
 use hyper_util::rt::TokioIo;
 
-use super::codec_io::{CodecIo, IoState, MAX_BUFFER, Outgoing, OutgoingBody, ReadMode, WriteState};
+use super::codec_io::{
+    CodecIo, IoState, MAX_BUFFER, Outgoing, OutgoingBody, ReadMode, StreamEnd, WriteState,
+};
 use super::{interim, polling};
 use crate::net::Stream;
 use crate::protocol::body::{Broken, Length, Piece, Sent, Sink, Source};
@@ -61,21 +64,14 @@ impl ClientCodec {
         }
     }
 
-    /// Has hyper read until `take` gets something. hyper is shown the end of the stream only if it
-    /// cannot do without.
-    fn poll_decoded<T>(&mut self, mut take: impl FnMut() -> Poll<T>) -> Poll<T> {
-        loop {
+    /// Lets hyper read the end of the stream if that was hidden from it, and returns whether it was.
+    fn show_end(&mut self) -> bool {
+        let is_hidden = self.io.state().hidden_end.take().is_some();
+        if is_hidden {
+            self.io.state().read_mode = ReadMode::All;
             self.drive();
-            let taken = take();
-            let mut io = self.io.state();
-            if taken.is_ready()
-                || !io.has_hidden_end
-                || !matches!(io.read_mode, ReadMode::AllButEnd)
-            {
-                return taken;
-            }
-            io.read_mode = ReadMode::All;
         }
+        is_hidden
     }
 
     fn is_ready(&self) -> bool {
@@ -116,13 +112,18 @@ pub struct Link {
     got_http_1_0: bool,
     /// The response began before the request had been sent whole.
     got_early_response: bool,
+    /// Nothing but the connection's close marks the end of the response's body.
+    is_close_delimited: bool,
 }
 
 enum ResponseState {
     NotRequested,
     Awaited(ResponseFuture),
     Coming(Incoming),
-    Whole,
+    /// The body is kept, because hyper ends if it is dropped before hyper has seen its end.
+    Whole {
+        _body: Incoming,
+    },
 }
 
 impl Link {
@@ -139,6 +140,7 @@ impl Link {
             flushes_at_once: false,
             got_http_1_0: false,
             got_early_response: false,
+            is_close_delimited: false,
         }
     }
 
@@ -155,6 +157,10 @@ impl Link {
         // Without this field, hyper drops the body of a GET whose length it does not know.
         if sending.length == Length::Unknown {
             head.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
+        // The upstream may switch, and would take a plain close for the orderly end of its tunnel.
+        if head.headers.contains_key(header::UPGRADE) {
+            io.stream().set_reset_unless_shut_down(true);
         }
         head.version = Version::HTTP_11;
         let body = OutgoingBody { io: io.clone(), length: sending.length };
@@ -187,17 +193,26 @@ impl Link {
                 return Poll::Ready(Ok((interim, Length::NoBody)));
             }
         }
-        let polled = ready!(codec.poll_decoded(|| polling::drive(|cx| response.as_mut().poll(cx))));
+        codec.drive();
+        let mut poll_response = || polling::drive(|cx| response.as_mut().poll(cx));
+        let polled = ready!(match poll_response() {
+            Poll::Pending if codec.show_end() => poll_response(),
+            polled => polled,
+        });
         let mut io = codec.io.state();
         let (head, body) = polled.map_err(|error| diagnose(&error, &io))?.into_parts();
         let length = polling::length_of(&body);
         if length == Length::Unknown {
             io.limit_overhead(MAX_RESPONSE_HEAD);
+            self.is_close_delimited = !head.headers.contains_key(header::TRANSFER_ENCODING);
+        }
+        if head.status != StatusCode::SWITCHING_PROTOCOLS {
+            codec.io.stream().set_reset_unless_shut_down(false);
         }
         self.got_http_1_0 = head.version != Version::HTTP_11;
         self.got_early_response = io.sent() != Poll::Ready(Sent::Whole);
         self.response = match length {
-            Length::NoBody => ResponseState::Whole,
+            Length::NoBody => ResponseState::Whole { _body: body },
             _ => ResponseState::Coming(body),
         };
         Poll::Ready(Ok((head, length)))
@@ -210,7 +225,9 @@ impl Link {
 
     /// Returns the connection if both bodies have ended cleanly and it can take another request.
     pub fn finish(self) -> Option<IdleConnection> {
-        let Self { mut codec, response: ResponseState::Whole, .. } = self else { return None };
+        let Self { mut codec, response: ResponseState::Whole { .. }, .. } = self else {
+            return None;
+        };
         if !codec.is_ready() {
             codec.drive();
         }
@@ -219,7 +236,7 @@ impl Link {
             return None;
         }
         let stream = codec.io.stream().clone();
-        if !codec.is_ready() || codec.io.state().has_hidden_end {
+        if !codec.is_ready() || codec.io.state().hidden_end.is_some() {
             if self.got_early_response {
                 // The upstream may still be reading the upload, and a plain close could cut it.
                 stream.close_in_background();
@@ -257,16 +274,30 @@ fn diagnose(error: &hyper::Error, io: &IoState) -> SendError {
 impl Source for Link {
     fn poll_piece(&mut self, _: &mut Context<'_>) -> Poll<Result<Piece, Broken>> {
         let ResponseState::Coming(body) = &mut self.response else {
-            return Poll::Ready(Ok(Piece::Last(bytes::Bytes::new())));
+            return Poll::Ready(Ok(Piece::Last(Bytes::new())));
         };
         let mut taken = polling::take_piece(body);
         if taken.is_pending() {
-            taken = self.codec.poll_decoded(|| polling::take_piece(body));
+            self.codec.drive();
+            taken = polling::take_piece(body);
+        }
+        // hyper is shown the end only if it cuts the response, because it then gives up the upload.
+        if taken.is_pending() {
+            if self.is_close_delimited
+                && self.codec.io.state().hidden_end == Some(StreamEnd::Orderly)
+            {
+                taken = Poll::Ready(Ok(Piece::Last(Bytes::new())));
+            } else if self.codec.show_end() {
+                taken = polling::take_piece(body);
+            }
         }
         let piece = ready!(taken).map_err(|_| Failure::ResponseCut)?;
         self.codec.io.state().note_decoded(&piece);
-        if piece.is_end() {
-            self.response = ResponseState::Whole;
+        if piece.is_end()
+            && let ResponseState::Coming(body) =
+                std::mem::replace(&mut self.response, ResponseState::NotRequested)
+        {
+            self.response = ResponseState::Whole { _body: body };
         }
         Poll::Ready(Ok(piece))
     }

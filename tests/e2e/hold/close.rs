@@ -121,8 +121,12 @@ async fn nothing_is_written_into_a_frame_that_never_ends_or_into_another_protoco
     for (protocol, start) in [("websocket", &b"\x81\x05he"[..]), ("other", b"\x81\x00")] {
         let mut tunnel = Tunnel::open(protocol, start).await;
         let _b = scale_out(&tunnel.ringway).await;
-        assert_eq!(tunnel.rest().await, b"");
-        assert_eq!(soon("the upstream's end", tunnel.upstream.read(&mut [0])).await.unwrap(), 0);
+        // Without frames, only a reset can show that the stream was cut.
+        let end =
+            if protocol == "websocket" { Ok(0) } else { Err(std::io::ErrorKind::ConnectionReset) };
+        for peer in [&mut tunnel.client, &mut tunnel.upstream] {
+            assert_eq!(soon("the end", peer.read(&mut [0])).await.map_err(|it| it.kind()), end);
+        }
     }
 }
 

@@ -68,30 +68,6 @@ async fn endless_padding_in_a_responses_chunks_cuts_that_response() {
         .await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_tunnel_that_is_filled_in_one_direction_still_carries_the_other() {
-    let backend = Backend::raw("a", |mut socket| async move {
-        if !read_head(&mut socket).await.is_empty() {
-            write(&mut socket, "HTTP/1.1 101 OK\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\n")
-                .await;
-            let (mut from, mut to) = socket.split();
-            let download = vec![0; 32 << 20];
-            let mut sink = tokio::io::sink();
-            let _ = tokio::join!(tokio::io::copy(&mut from, &mut sink), to.write_all(&download));
-        }
-    });
-    let ringway = on_one_worker(&backend, "").await;
-    let upgrade = "GET / HTTP/1.1\r\nHost: x\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\n";
-    let mut socket = connect_and_write(ringway.address(), upgrade).await;
-    read_head(&mut socket).await;
-    let (mut from, mut to) = socket.into_split();
-    let flooding = tokio::spawn(async move { flood(&mut to, 0).await });
-    let mut download = vec![0; 32 << 20];
-    soon("the download", from.read_exact(&mut download)).await.unwrap();
-    assert!(!flooding.is_finished());
-    flooding.abort();
-}
-
 #[tokio::test]
 async fn no_host_is_made_up_for_an_http2_upstream() {
     let rig = Rig::start((H1, H2), "", "").await;

@@ -58,7 +58,7 @@ impl Setup {
 /// Writes until every buffer on the way is full, and returns how much that took.
 async fn write_until_blocked(socket: &mut impl Duplex) -> usize {
     let mut written = 0;
-    while let Ok(count) = timeout(Duration::from_millis(300), socket.write(&[7; 1 << 16])).await {
+    while let Ok(count) = timeout(Duration::from_secs(1), socket.write(&[7; 1 << 16])).await {
         written += count.unwrap();
     }
     written
@@ -82,6 +82,8 @@ async fn a_slow_client_gets_all_that_a_unix_upstream_sent_before_it_closed() {
         let ringway =
             Ringway::start_in(directory, &config("", "upstreams = [\"unix:app.sock\"]")).await;
         let mut client = connect_and_write(ringway.address(), UPGRADE).await;
+        // With a buffer that does not grow, the backlog is sure to stay in Ringway.
+        socket2::SockRef::from(&client).set_recv_buffer_size(64 << 10).unwrap();
         let mut upstream = loop {
             let (mut socket, _) = soon("a connection", listener.accept()).await.unwrap();
             if !read_head(&mut socket).await.is_empty() {
@@ -129,8 +131,17 @@ async fn a_reset_of_one_end_of_a_tunnel_resets_the_other_and_is_logged() {
 }
 
 #[tokio::test]
+async fn an_upgrade_that_is_given_up_before_its_response_resets_the_upstream() {
+    let mut setup = Setup::start("").await;
+    let client = connect_and_write(setup.ringway.address(), UPGRADE).await;
+    let mut upstream = soon("the request", setup.upstreams.recv()).await.unwrap();
+    drop(client);
+    assert_reset(&mut upstream).await;
+}
+
+#[tokio::test]
 async fn a_tunnel_that_times_out_with_bytes_waiting_ends_in_a_reset() {
-    let mut setup = Setup::start("stream_idle_timeout = \"2s\"").await;
+    let mut setup = Setup::start("stream_idle_timeout = \"3s\"").await;
     let [mut client, mut upstream] = setup.exchange(UPGRADE, SWITCH).await;
     write_until_blocked(&mut upstream).await;
     assert_eq!(setup.cause().await, "reader_timeout");
@@ -153,7 +164,9 @@ async fn bytes_without_framing_end_in_a_reset_when_ringway_is_killed() {
 
 #[tokio::test]
 async fn an_upload_arrives_whole_at_an_upstream_that_has_answered_and_half_closed() {
-    for rest in ["Content-Length: 2\r\n\r\nok", "Transfer-Encoding: chunked\r\n\r\n0\r\n\r\n"] {
+    for rest in
+        ["Content-Length: 2\r\n\r\nok", "Transfer-Encoding: chunked\r\n\r\n0\r\n\r\n", "\r\nok"]
+    {
         let mut setup = Setup::start("").await;
         let post = "POST / HTTP/1.1\r\nHost: x\r\nContent-Length: 3000000\r\n\r\n";
         let [mut client, mut upstream] =

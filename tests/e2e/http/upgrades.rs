@@ -77,7 +77,12 @@ async fn a_tunnel_ends_when_it_is_silent_or_its_upstream_dies() {
         if dies {
             backend.stop().await;
         }
-        assert_eq!(read_to_close(&mut socket).await.unwrap(), b"");
+        // Only the upstream's own close is an orderly end.
+        let end = read_to_close(&mut socket).await.map_err(|error| error.kind());
+        assert_eq!(
+            end,
+            if dies { Ok(Vec::new()) } else { Err(std::io::ErrorKind::ConnectionReset) }
+        );
         drop(socket);
         settle(&ringway).await;
     }
