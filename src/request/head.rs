@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::uri::PathAndQuery;
+use http::uri::{Authority, PathAndQuery};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Version, header};
 
 use crate::protocol::MAX_FIELDS;
@@ -234,13 +234,14 @@ fn set_host(head: &mut Parts, has_field: bool) -> Result<(), Failure> {
     }
 }
 
-/// Checks `host[:port]` (RFC 3986, section 3.2), and returns the length of the host.
+/// Checks `host[:port]`, and returns the length of the host. RFC 3986 also allows percent escapes
+/// in a name, but such a host cannot be forwarded as an HTTP/2 `:authority`.
 fn name_length(host: &[u8]) -> Result<usize, Failure> {
     static IN_NAMES: [bool; 256] = {
         let (mut table, mut byte) = ([false; 256], 0);
         while byte < 128 {
-            table[byte] = matches!(byte as u8, b'a'..=b'z' | b'0'..=b'9' | b'A'..=b'Z' | b'$'..=b'.')
-                || matches!(byte as u8, b'_' | b'~' | b'!' | b';' | b'=');
+            table[byte] = matches!(byte as u8, b'a'..=b'z' | b'0'..=b'9' | b'A'..=b'Z' | b'&'..=b'.')
+                || matches!(byte as u8, b'_' | b'~' | b'!' | b'$' | b';' | b'=');
             byte += 1;
         }
         table
@@ -248,8 +249,10 @@ fn name_length(host: &[u8]) -> Result<usize, Failure> {
     let is_name = |byte: &u8| IN_NAMES[usize::from(*byte)];
     let length = match host {
         [b'[', rest @ ..] => {
-            let inside = rest.iter().take_while(|&byte| is_name(byte) || *byte == b':').count();
+            let inside =
+                rest.iter().take_while(|&byte| is_name(byte) || b":%".contains(byte)).count();
             rest.get(inside).filter(|&&end| end == b']').ok_or(Failure::BadHost)?;
+            Authority::try_from(host).map_err(|_| Failure::BadHost)?;
             inside + 2
         }
         _ => host.iter().take_while(|byte| is_name(byte)).count(),
@@ -274,4 +277,23 @@ fn http1_size(head: &Parts) -> usize {
 fn upgrade_of(headers: &HeaderMap) -> Option<HeaderValue> {
     let offered = headers.get_all(header::UPGRADE).iter().flat_map(items);
     joined(offered.filter(|protocol| !is_http(protocol)), ", ")
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn every_host_that_is_accepted_can_be_an_http2_authority(
+            host in "(\\[[:%a1]{0,20}\\]|[ -~]{1,2})(:[0-9]{0,6})?",
+        ) {
+            let is_accepted = name_length(host.as_bytes()).is_ok();
+            prop_assert!(!is_accepted || host.parse::<Authority>().is_ok(), "{}", host);
+        }
+    }
 }

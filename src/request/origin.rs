@@ -59,7 +59,10 @@ impl Origin {
         };
         let ip = last_untrusted(client.peer, headers, |ip| listener.trusts(ip));
         let scheme = relayed.proto.as_ref().and_then(|proto| items(proto).next());
-        let https = scheme.map_or(client.tls, |scheme| scheme.eq_ignore_ascii_case(b"https"));
+        // Some proxies write `wss` for a WebSocket over TLS.
+        let https = scheme.map_or(client.tls, |scheme| {
+            scheme.eq_ignore_ascii_case(b"https") || scheme.eq_ignore_ascii_case(b"wss")
+        });
         Self { ip, ip_text: ip_text(ip), https, relayed: Some(Box::new(relayed)) }
     }
 }

@@ -145,12 +145,8 @@ pub fn host_key(host: &[u8]) -> Cow<'_, [u8]> {
 
 /// Returns the host that a lenient server would take `host` for, if that is a different one.
 pub fn other_host(host: &[u8]) -> Option<Vec<u8>> {
-    if !host.contains(&b'%') && !host.ends_with(b"..") {
-        return None;
-    }
-    let mut name = fully_decoded(host);
-    while name.pop_if(|&mut last| last == b'.').is_some() {}
-    Some(name)
+    let name_length = host.iter().rposition(|&byte| byte != b'.').map_or(0, |last| last + 1);
+    host.ends_with(b"..").then(|| host[..name_length].to_vec())
 }
 
 #[cfg(test)]

@@ -96,7 +96,7 @@ impl ServerTls {
 #[derive(Debug)]
 struct BySni {
     by_name: HashMap<String, Vec<Arc<CertifiedKey>>>,
-    first: Option<Arc<CertifiedKey>>,
+    all: Vec<Arc<CertifiedKey>>,
 }
 
 impl BySni {
@@ -107,20 +107,20 @@ impl BySni {
                 by_name.entry(name.clone()).or_default().push(certificate.certified.clone());
             }
         }
-        Self { by_name, first: certificates.first().map(|first| first.certified.clone()) }
+        Self { by_name, all: certificates.iter().map(|it| it.certified.clone()).collect() }
     }
 }
 
 impl ResolvesServerCert for BySni {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         // A name may have an ECDSA and an RSA certificate: take one that the client can verify.
-        let usable = |name: &str| {
-            let mut keys = self.by_name.get(name)?.iter();
-            keys.find(|certified| certified.key.choose_scheme(hello.signature_schemes()).is_some())
+        let can_verify = |certified: &&Arc<CertifiedKey>| {
+            certified.key.choose_scheme(hello.signature_schemes()).is_some()
         };
+        let usable = |name: &str| self.by_name.get(name)?.iter().find(can_verify);
         let wildcard = |name: &str| usable(&format!("*.{}", name.split_once('.')?.1));
         let chosen = hello.server_name().and_then(|name| usable(name).or_else(|| wildcard(name)));
-        chosen.or(self.first.as_ref()).cloned()
+        chosen.or_else(|| self.all.iter().find(can_verify)).or(self.all.first()).cloned()
     }
 }
 

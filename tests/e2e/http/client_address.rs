@@ -37,6 +37,16 @@ async fn a_trusted_peers_claims_are_passed_on() {
 }
 
 #[tokio::test]
+async fn a_trusted_peers_wss_counts_as_https() {
+    let backend = Backend::start("a");
+    let ringway = in_front_of(&backend, TRUSTING, "pin = true").await;
+    for (proto, is_secure) in [("https", true), ("WSS", true), ("ws", false), ("http", false)] {
+        let reply = ringway.get("/", &[("x-forwarded-proto", proto)]).await;
+        assert_eq!(reply.header("set-cookie").unwrap().contains("; Secure"), is_secure, "{proto}");
+    }
+}
+
+#[tokio::test]
 async fn the_client_is_the_right_most_untrusted_address() {
     let cases: [(&[&str], &str); 7] = [
         (&[], "127.0.0.1"),

@@ -99,6 +99,30 @@ async fn rsa_and_ecdsa_keys_serve_in_each_pem_form() {
 }
 
 #[tokio::test]
+async fn a_client_that_sends_no_name_gets_a_certificate_that_it_can_verify() {
+    let Site { root, ringway, .. } = &Site::start(|root, directory| {
+        let rsa = root.issue_for("127.0.0.1", KeyPair::generate_for(&PKCS_RSA_SHA256).unwrap());
+        certificates(&[
+            root.issue("127.0.0.1").write(directory, "ecdsa"),
+            rsa.write(directory, "rsa"),
+        ])
+    })
+    .await;
+    let mut provider = rustls::crypto::aws_lc_rs::default_provider();
+    provider
+        .cipher_suites
+        .retain(|it| it.suite() == rustls::CipherSuite::TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256);
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(root.0.der().clone()).unwrap();
+    let builder = rustls::ClientConfig::builder_with_provider(provider.into());
+    let builder = builder.with_protocol_versions(&[&TLS12]).unwrap();
+    let mut client = builder.with_root_certificates(roots).with_no_client_auth();
+    client.alpn_protocols = vec!["http/1.1".into()];
+    // An IP address is never sent as SNI.
+    visit(ringway, &std::sync::Arc::new(client).into(), "127.0.0.1").await;
+}
+
+#[tokio::test]
 async fn a_chain_is_sent_whole() {
     let Site { root, ringway, .. } = &Site::start(|root, directory| {
         let intermediate = Authority::new("intermediate", Some(root));

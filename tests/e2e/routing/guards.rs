@@ -70,15 +70,11 @@ async fn no_spelling_of_a_host_a_method_or_a_condition_passes_a_guard() {
     );
     let (ringway, backend) = start("", "", &routes).await;
     let mut client = ringway.connect().await;
-    for host in [
-        "INNER.test:81",
-        "inner.test.",
-        "inner.test..",
-        "%69nner.test",
-        "a.corp.test..",
-        "[0::0:1]:1",
-    ] {
+    for host in ["INNER.test:81", "inner.test.", "inner.test..", "a.corp.test..", "[0::0:1]:1"] {
         assert_eq!(client.get("/", &[("host", host)]).await.status, 403, "{host}");
+    }
+    for host in ["%69nner.test", "%", "[:::::::::]"] {
+        assert_eq!(ringway.get("/", &[("host", host)]).await.status, 400, "{host}");
     }
     assert_eq!(client.get("http://inner.test/", &[("host", "other.test")]).await.status, 403);
     assert_eq!(client.send("deLete", "/", &[], "").await.status, 403);
