@@ -12,7 +12,9 @@ use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use pingora_ketama::{Bucket, Continuum};
+use serde_json::{Value, json};
 use testkit::calls::Calls;
+use testkit::keys::cookie_of;
 use testkit::{Backend, Connection, Reply, Ringway, eventually, full, get};
 use tokio::io::AsyncWriteExt;
 use tokio::task::JoinSet;
@@ -297,6 +299,27 @@ async fn servlet_sessions_reach_the_server_that_made_them() {
         client.get("/cart", &[("cookie", &format!("theme=dark; JSESSIONID={id}"))]).await
     })
     .await;
+    assert_sessions_last(&example("servlet-sessions", &backends), async |client, id| {
+        client.get(&format!("/cart;jsessionid={id}?page=2"), &[]).await
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_gradio_or_streamlit_visitor_stays_on_its_first_server() {
+    let (backends, fourth) = (Backend::several(NAMES), Backend::start("d"));
+    let config = example("gradio-streamlit", &backends);
+    let ringway = Ringway::start(&config).await;
+    let (mut client, mut visits) = (ringway.connect().await, Vec::new());
+    for _ in NAMES {
+        visits.push(client.get("/", &[]).await);
+    }
+    assert_eq!(BTreeSet::from_iter(visits.iter().map(Reply::text)), NAMES.into());
+    ringway.reload(&changed(&config, &fourth)).await;
+    for first in visits {
+        let cookie = cookie_of(&first).unwrap();
+        assert_eq!(client.get("/", &[("cookie", &cookie)]).await.text(), first.text());
+    }
 }
 
 #[tokio::test]
@@ -325,6 +348,27 @@ async fn busy_python_servers_are_passed_over_and_a_chunked_body_gets_a_length() 
 }
 
 #[tokio::test]
+async fn an_llm_conversation_stays_when_cache_control_moves_to_its_latest_message() {
+    let backends = Backend::several(NAMES);
+    let ringway = Ringway::start(&example("llm-serving", &backends)).await;
+    let server = async |messages: &[Value]| {
+        let body = json!({ "messages": messages }).to_string();
+        ringway.connect().await.send("POST", "/", &[], body).await.body
+    };
+    let user = |content| json!({ "role": "user", "content": content });
+    let marked = |text: &str| {
+        user(json!([{ "type": "text", "text": text, "cache_control": { "type": "ephemeral" } }]))
+    };
+    for text in (0..20).map(|n| format!("\"conversation\"\n{n}")) {
+        let first = server(&[marked(&text)]).await;
+        for opening in [json!(text), json!([{ "type": "text", "text": text }])] {
+            let answer = json!({ "role": "assistant", "content": "Yes." });
+            assert_eq!(server(&[user(opening), answer, marked("Why?")]).await, first, "{text}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn every_turn_of_an_llm_conversation_reaches_one_server() {
     let backends = Backend::several(NAMES);
     let ringway = Ringway::start(&example("llm-serving", &backends)).await;
@@ -335,7 +379,7 @@ async fn every_turn_of_an_llm_conversation_reaches_one_server() {
             let mut servers = BTreeSet::new();
             for turn in 0..3 {
                 let opening = if field == "no key" { id.clone() } else { format!("cut {turn}") };
-                let body = serde_json::json!({ field: id, "messages": [
+                let body = json!({ field: id, "messages": [
                     { "role": "system", "content": "Be brief." },
                     { "role": "user", "content": opening },
                     { "role": "user", "content": format!("turn {turn}") },

@@ -7,7 +7,7 @@ use std::process::Stdio;
 use rustix::process::Signal;
 use tempfile::TempDir;
 use testkit::*;
-use tokio::net::{TcpStream, UdpSocket};
+use tokio::net::UdpSocket;
 use tokio::process::{Child, Command};
 
 struct Dnsmasq {

@@ -12,7 +12,7 @@ use super::recipe::Recipe;
 const CONVERSATIONS: usize = 60;
 const TURNS: usize = 6;
 /// The client's ways to mark a conversation, which it takes in turn.
-const KINDS: usize = 4;
+const KINDS: usize = 6;
 
 #[derive(Deserialize)]
 struct Turn {

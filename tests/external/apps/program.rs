@@ -4,13 +4,13 @@ use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tempfile::TempDir;
-use testkit::{Port, eventually, upstream_entry};
+use testkit::{Port, upstream_entry};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
@@ -18,8 +18,8 @@ use tokio::process::{Child, Command};
 const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/external/apps/programs");
 const INSTALLED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/apps");
 const HOW_TO_INSTALL: &str = "run tests/external/apps/install";
-/// A command may be hundreds of requests, or a stream that is kept quiet.
-const COMMAND_PATIENCE: Duration = Duration::from_secs(120);
+/// A server may load libraries for many seconds, and a command may be hundreds of requests.
+const PATIENCE: Duration = Duration::from_secs(120);
 
 fn installed(path: &str) -> PathBuf {
     let path = Path::new(INSTALLED).join(path);
@@ -27,7 +27,8 @@ fn installed(path: &str) -> PathBuf {
     path
 }
 
-/// A command line. `{address}`, `{host}` and `{port}` in a server's stand for where it listens.
+/// A command line. `{address}`, `{host}` and `{port}` in a server's stand for where it listens,
+/// and `{programs}` for that directory.
 #[derive(Clone)]
 pub struct Program {
     words: Vec<String>,
@@ -40,12 +41,16 @@ impl Program {
         Self { words: line.split(' ').map(str::to_owned).collect(), package }
     }
 
-    /// A file in `programs/`.
-    pub fn script(file: &str) -> Self {
-        match file.strip_suffix(".py") {
+    /// A file in `programs/`, and its arguments.
+    pub fn script(line: &str) -> Self {
+        let mut words = line.split(' ');
+        let file = words.next().unwrap();
+        let mut program = match file.strip_suffix(".py") {
             Some(module) => Self::python_module(module),
             None => Self::node(&Path::new(PROGRAMS).join(file)),
-        }
+        };
+        program.words.extend(words.map(str::to_owned));
+        program
     }
 
     /// A module's name and its arguments.
@@ -83,6 +88,9 @@ impl Process {
         command.env("HOME", directory.path()).current_dir(directory.path());
         command.env("NODE_PATH", Path::new(INSTALLED).join("node_modules"));
         command.env("PYTHONPATH", PROGRAMS).env("PYTHONDONTWRITEBYTECODE", "1");
+        // Gradio, and the Hugging Face library that it uses, would otherwise report their use.
+        command.env("GRADIO_ANALYTICS_ENABLED", "False").env("HF_HUB_OFFLINE", "1");
+        command.env("HF_HUB_DISABLE_TELEMETRY", "1");
         command.args(&program.words[1..]).process_group(0).stderr(log.try_clone().unwrap());
         prepare(&mut command, log);
         let title = program.words.join(" ");
@@ -129,6 +137,7 @@ impl Server {
         let (port, mut program) = (Port::reserve(), program.clone());
         for word in &mut program.words {
             *word = (word.replace("{address}", "{host}:{port}"))
+                .replace("{programs}", PROGRAMS)
                 .replace("{host}", &port.address.ip().to_string())
                 .replace("{port}", &port.address.port().to_string());
         }
@@ -144,13 +153,14 @@ impl Server {
             command.env("HOST", address.ip().to_string()).env("PORT", address.port().to_string());
             command.env("NAME", name).stdin(Stdio::null()).stdout(log);
         });
-        eventually(&format!("{name} to listen"), async || {
+        let deadline = Instant::now() + PATIENCE;
+        while TcpStream::connect(address).await.is_err() {
             if process.child.try_wait().unwrap().is_some() {
                 process.ended_early();
             }
-            TcpStream::connect(address).await.is_ok()
-        })
-        .await;
+            assert!(Instant::now() < deadline, "timed out waiting for {name} to listen");
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
         process
     }
 
@@ -194,7 +204,7 @@ impl Client {
             input.write_all(format!("{command}\n").as_bytes()).await?;
             BufReader::new(output).read_line(&mut answer).await
         };
-        match tokio::time::timeout(COMMAND_PATIENCE, exchange).await {
+        match tokio::time::timeout(PATIENCE, exchange).await {
             Ok(Ok(1..)) => serde_json::from_str(&answer).unwrap(),
             Ok(_) => self.0.ended_early(),
             Err(_) => panic!("timed out waiting for the answer to {command}"),

@@ -20,8 +20,10 @@ impl Recipe {
         Self(format!("{before}{after}").replace(&format!("[pool.{pool}."), "[pool.web."))
     }
 
+    /// The recipe without `learn`, `on_move` and `pin`: a plain ring, or plain balancing.
     pub fn key_alone(&self) -> Self {
-        Self::new(self.0.lines().find(|line| line.starts_with("key = ")).unwrap())
+        let chooses = |line: &&str| line.starts_with("key = ") || line.starts_with("balance = ");
+        Self::new(self.0.lines().find(chooses).unwrap())
     }
 
     /// Adds settings that the recipe does not have.

@@ -9,29 +9,34 @@ SYSTEM = {"role": "system", "content": "rule " * 64}
 
 
 class Conversation:
-    """The four kinds have a cache key, a user, neither, and neither with content in parts."""
+    """Kind 0 has a cache key, and kind 1 a user. The others have neither.
+
+    Kind 2 sends text, and kind 3 lists of parts. Kinds 4 and 5 do the same, but send the latest
+    message as a part with `cache_control`, so their first message changes after the first turn.
+    """
 
     def __init__(self, number):
         self.number = number
-        self.kind = number % 4
+        self.kind = number % 6
         self.messages = [SYSTEM]
         self.turns = []
 
     def take_turn(self, client):
         text = f"topic-{self.number} turn-{len(self.turns)} " + "question " * 46
-        content = [{"type": "text", "text": text}] if self.kind == 3 else text
-        self.messages.append({"role": "user", "content": content})
+        part = {"type": "text", "text": text}
+        message = {"role": "user", "content": [part] if self.kind in (3, 5) else text}
+        marked = {"role": "user", "content": [part | {"cache_control": {"type": "ephemeral"}}]}
         fields = [{"prompt_cache_key": f"chat-{self.number}"}, {"user": f"user-{self.number}"}]
         *pieces, last = client.chat.completions.create(
             model="stand-in",
-            messages=self.messages,
+            messages=[*self.messages, marked if self.kind >= 4 else message],
             stream=True,
             stream_options={"include_usage": True},
             **(fields[self.kind] if self.kind < len(fields) else {}),
         )
         answer = "".join(piece.choices[0].delta.content for piece in pieces)
         assert len(answer.split()) == last.usage.completion_tokens
-        self.messages.append({"role": "assistant", "content": answer})
+        self.messages += [message, {"role": "assistant", "content": answer}]
         self.turns.append(
             {
                 "server": last.system_fingerprint,

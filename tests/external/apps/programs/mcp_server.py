@@ -1,6 +1,7 @@
-"""An MCP server with one tool, which tells the server's name."""
+"""An MCP server with one tool, which tells the server's name: `mcp_server.py TRANSPORT`."""
 
 import os
+import sys
 
 from mcp.server import MCPServer
 
@@ -12,4 +13,4 @@ def name() -> str:
     return os.environ["NAME"]
 
 
-server.run("streamable-http", host=os.environ["HOST"], port=int(os.environ["PORT"]))
+server.run(sys.argv[1], host=os.environ["HOST"], port=int(os.environ["PORT"]))

@@ -1,4 +1,5 @@
-// Rooms of y-websocket clients, each of which edits the room's document.
+// Rooms of Yjs clients, which all edit their room's document: `room_clients.cjs y-websocket|hocuspocus`.
+const { HocuspocusProvider, HocuspocusProviderWebsocket } = require("@hocuspocus/provider");
 const { WebSocket } = require("ws");
 const { WebsocketProvider } = require("y-websocket");
 const Y = require("yjs");
@@ -6,42 +7,56 @@ const { serveCommands } = require("./commands.cjs");
 
 // Every provider listens for the process's exit.
 process.setMaxListeners(0);
+const isHocuspocus = process.argv[2] === "hocuspocus";
 
-class Room {
-  members = [];
-  edits = 0;
-  failures = 0;
-  countFailure = () => this.failures++;
+class Member {
+  doc = new Y.Doc();
+  server = "";
+  hasLeft = false;
 
-  constructor(address, name) {
-    this.address = address;
-    this.name = name;
-    this.enter();
-    this.enter();
-  }
-
-  enter() {
-    const member = { doc: new Y.Doc(), server: null };
+  /** @param {Room} room */
+  constructor(room) {
+    const member = this;
     class Socket extends WebSocket {
-      constructor(...parameters) {
-        super(...parameters);
-        this.on("upgrade", (response) => (member.server = response.headers["x-upstream"]));
+      /** @param {string} url */
+      constructor(url) {
+        super(url);
+        this.on("upgrade", (response) => (member.server = String(response.headers["x-upstream"])));
+        this.on("close", () => member.hasLeft || room.failures++);
       }
     }
-    member.provider = new WebsocketProvider(`ws://${this.address}`, this.name, member.doc, {
-      WebSocketPolyfill: Socket,
-      // Clients in one process would otherwise reach each other without a server.
-      disableBc: true,
-    });
-    member.provider.on("connection-close", this.countFailure);
-    this.members.push(member);
+    const { address, name } = room;
+    const WebSocketPolyfill = /** @type {any} */ (Socket);
+    if (isHocuspocus) {
+      const url = `ws://${address}/?document=${encodeURIComponent(name)}`;
+      this.socket = new HocuspocusProviderWebsocket({ url, WebSocketPolyfill });
+      this.provider = new HocuspocusProvider({ websocketProvider: this.socket, name, document: this.doc });
+      this.provider.attach();
+    } else {
+      // Without disableBc, clients in one process would reach each other without a server.
+      const options = { WebSocketPolyfill, disableBc: true };
+      this.provider = new WebsocketProvider(`ws://${address}`, name, this.doc, options);
+    }
   }
 
   leave() {
-    const { provider, doc } = this.members.pop();
-    provider.off("connection-close", this.countFailure);
-    provider.destroy();
-    doc.destroy();
+    this.hasLeft = true;
+    this.provider.destroy();
+    this.socket?.destroy();
+    this.doc.destroy();
+  }
+}
+
+class Room {
+  edits = 0;
+  failures = 0;
+
+  /** @param {string} address @param {string} name */
+  constructor(address, name) {
+    this.address = address;
+    this.name = name;
+    this.members = [new Member(this), new Member(this)];
+    this.edit();
   }
 
   edit() {
@@ -59,26 +74,25 @@ class Room {
 
   report() {
     const { name, members, failures } = this;
-    const server = members[0].server ?? "";
-    return { key: `/${name}`, server, failures, on_websocket: true, fault: this.fault() };
+    const key = isHocuspocus ? name : `/${name}`;
+    return { key, server: members[0].server, failures, on_websocket: true, fault: this.fault() };
   }
 }
 
+/** @type {Room[]} */
 const rooms = [];
 
 serveCommands({
   open(address, count) {
-    for (let n = 0; n < count; n++) {
-      const room = new Room(address, `room-${rooms.length}`);
-      room.edit();
-      rooms.push(room);
-    }
+    // A slash is escaped in Hocuspocus's URL, so that the key has to be decoded.
+    const prefix = isHocuspocus ? "team/" : "room-";
+    for (let n = 0; n < count; n++) rooms.push(new Room(address, prefix + rooms.length));
   },
-  // It is the latecomer who splits a room.
+  // A room splits only when somebody joins it after its key has moved.
   work() {
     for (const room of rooms) {
-      room.leave();
-      room.enter();
+      room.members.pop()?.leave();
+      room.members.push(new Member(room));
       room.edit();
     }
   },

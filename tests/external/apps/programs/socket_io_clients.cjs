@@ -1,15 +1,31 @@
-// Socket.IO clients. By default one polls and then upgrades, after which it sends no request that
-// could go astray. So for every four of those there is one more that keeps polling.
+// Socket.IO clients: `socket_io_clients.cjs [gzip]`. By default one polls and then upgrades, after
+// which it sends no request that could go astray. So for every four of those, one more keeps polling.
+const { Fetch, NodeWebSocket, NodeXHR } = require("engine.io-client");
 const { io } = require("socket.io-client");
 const { serveCommands } = require("./commands.cjs");
+
+// Of the two ways to poll, only fetch accepts compressed responses, as a browser does.
+const Polling = process.argv[2] === "gzip" ? Fetch : NodeXHR;
+const plainFetch = fetch;
+/** @type {typeof fetch} */
+const checkedFetch = async (url, options) => {
+  const response = await plainFetch(url, options);
+  const isHandshake = !String(url).includes("sid=");
+  if (isHandshake && response.headers.get("content-encoding") !== "gzip") {
+    throw new Error("the handshake is not compressed");
+  }
+  return response;
+};
+globalThis.fetch = checkedFetch;
 
 class Session {
   failures = 0;
 
+  /** @param {string} address @param {boolean} upgrades */
   constructor(address, upgrades) {
     this.upgrades = upgrades;
-    const options = upgrades ? {} : { transports: ["polling"] };
-    this.socket = io(`http://${address}`, { forceNew: true, ...options });
+    const transports = upgrades ? [Polling, NodeWebSocket] : [Polling];
+    this.socket = io(`http://${address}`, { forceNew: true, transports });
     this.socket.on("connect_error", () => this.failures++);
     this.socket.on("disconnect", () => this.failures++);
     // Keeps requests under way during the changes.
@@ -33,6 +49,7 @@ class Session {
   }
 }
 
+/** @type {Session[]} */
 const sessions = [];
 const report = () => Promise.all(sessions.map((session) => session.report()));
 

@@ -25,15 +25,23 @@ pub struct Session {
     pub fault: Option<String>,
 }
 
+/// What keeps a session on its server when the ring changes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Affinity {
+    Hold,
+    /// Nothing does: the clients of a key that moves reconnect together.
+    Close,
+    Pin,
+}
+
 pub struct Clients {
     client: Client,
-    /// Whether Ringway should hold their keys.
-    held: bool,
+    affinity: Affinity,
 }
 
 impl Clients {
-    pub fn start(script: &str, held: bool) -> Self {
-        Self { client: Client::start(script), held }
+    pub fn start(script: &str, affinity: Affinity) -> Self {
+        Self { client: Client::start(script), affinity }
     }
 
     pub async fn open(&mut self, address: SocketAddr, count: usize) {
@@ -65,18 +73,29 @@ impl Clients {
         }
     }
 
+    pub async fn wait_for_failures(&mut self, least: usize, failed: impl Fn(&Session) -> bool) {
+        let deadline = Instant::now() + PATIENCE;
+        while self.report().await.iter().filter(|session| failed(session)).count() < least {
+            assert!(Instant::now() < deadline, "fewer than {least} sessions failed");
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+    }
+
     async fn faults(&self, deployment: &Deployment, sessions: &[Session]) -> Vec<String> {
         let broken = sessions.iter().filter(|session| session.fault.is_some());
         let mut faults: Vec<_> = broken.map(|session| format!("{session:?}")).collect();
         for replica in deployment.replicas_that_know_all() {
-            if !faults.is_empty() {
+            // A pin is kept by the client, so Ringway cannot say where it leads.
+            if !faults.is_empty() || self.affinity == Affinity::Pin {
                 break;
             }
             let mut admin = Connection::http1(replica.admin()).await;
             for session in sessions {
                 let place = admin.get(&format!("/api/locate?key={}", session.key), &[]).await;
                 let place = place.json();
-                if place["upstream"] != session.server || (place["held"] == true) != self.held {
+                if place["upstream"] != session.server
+                    || (place["held"] == true) != (self.affinity == Affinity::Hold)
+                {
                     faults.push(format!("{session:?}, but {} says {place}", replica.admin()));
                 }
             }

@@ -41,8 +41,7 @@ impl Deployment {
             outage_balancer: Balancer::start(&[]).await,
             store,
             store_is_dead: false,
-            recipe: recipe
-                .with("upstream_header = \"X-Upstream\"\nhealth = { interval = \"500ms\" }"),
+            recipe,
             servers: Server::several(&["a", "b", "c", "d"], server).await,
             listed: vec![("a", ""), ("b", ""), ("c", "")],
         };
@@ -61,7 +60,13 @@ impl Deployment {
         if let Some(store) = &self.store {
             server += &format!("store = \"redis://{}/0\"\n", store.address());
         }
-        self.recipe.config(self.listed.iter().map(entry)).replace("[server]\n", &server)
+        let settings =
+            "upstream_header = 'X-Upstream'\nhealth = { interval = '500ms', timeout = '20s' }";
+        self.recipe
+            .clone()
+            .with(settings)
+            .config(self.listed.iter().map(entry))
+            .replace("[server]\n", &server)
     }
 
     fn index(&self, name: &str) -> usize {
@@ -101,6 +106,11 @@ impl Deployment {
     /// The server keeps running, so it is for Ringway to end its streams.
     pub async fn remove(&mut self, name: &str) {
         self.listed.retain(|entry| entry.0 != name);
+        self.reload().await;
+    }
+
+    pub async fn keep_only_the_key(&mut self) {
+        self.recipe = self.recipe.key_alone();
         self.reload().await;
     }
 

@@ -2,9 +2,9 @@
 
 use testkit::eventually;
 
-use super::clients::{Clients, Session};
+use super::App;
+use super::clients::{Affinity, Clients, Session};
 use super::deployment::Deployment;
-use super::{App, OnMove};
 
 /// The sessions that are opened after each change.
 const NEW_SESSIONS: usize = 16;
@@ -22,11 +22,26 @@ enum Disruption {
 pub struct Scenario {
     deployment: Deployment,
     clients: Clients,
-    on_move: OnMove,
+    affinity: Affinity,
     sessions: Vec<Session>,
 }
 
 impl Scenario {
+    /// No session may notice either. It ends by reducing the recipe to its key, to show that the
+    /// rest is needed and that these clients do notice a lost session.
+    pub async fn scale_out_and_drain(app: App) {
+        let mut scenario = Self::start(app, 1).await;
+        scenario.scale_out().await;
+        scenario.drain().await;
+
+        scenario.deployment.keep_only_the_key().await;
+        scenario.clients.work().await;
+        let is_lost = |session: &Session| {
+            session.failures > 0 || session.fault.as_ref().is_some_and(|it| it.contains("split"))
+        };
+        scenario.clients.wait_for_failures(3, is_lost).await;
+    }
+
     pub async fn on_one_ringway(app: App) {
         Self::start(app, 1).await.change_the_pool().await;
     }
@@ -41,18 +56,31 @@ impl Scenario {
 
     async fn start(app: App, replicas: usize) -> Self {
         let deployment = Deployment::start(&app.server, app.recipe, replicas).await;
-        let clients = Clients::start(app.clients, app.on_move == OnMove::Hold);
-        let mut scenario = Self { deployment, clients, on_move: app.on_move, sessions: Vec::new() };
+        let clients = Clients::start(app.clients, app.affinity);
+        let mut scenario =
+            Self { deployment, clients, affinity: app.affinity, sessions: Vec::new() };
         scenario.open("the start", app.sessions).await;
         scenario.expect_servers("the start", 0, &["a", "b", "c"]);
         scenario
     }
 
-    async fn change_the_pool(&mut self) {
+    async fn scale_out(&mut self) {
         self.deployment.add("d").await;
         self.check_ring_change("scale-out", "d").await;
         self.open("scale-out", NEW_SESSIONS).await;
         self.expect_servers("scale-out", 0, &["a", "b", "c", "d"]);
+    }
+
+    async fn drain(&mut self) {
+        self.deployment.drain("c").await;
+        self.check_ring_change("a drain", "c").await;
+        let first_new = self.sessions.len();
+        self.open("a drain", NEW_SESSIONS).await;
+        self.expect_servers("a drain", first_new, &["a", "b", "d"]);
+    }
+
+    async fn change_the_pool(&mut self) {
+        self.scale_out().await;
 
         self.deployment.kill("b").await;
         self.check("a kill", Disruption::Server("b")).await;
@@ -64,14 +92,10 @@ impl Scenario {
         self.open("a recovery", NEW_SESSIONS).await;
         self.expect_servers("a recovery", 0, &["a", "b", "c", "d"]);
 
-        self.deployment.drain("c").await;
-        self.check_ring_change("a drain", "c").await;
-        let first_new = self.sessions.len();
-        self.open("a drain", NEW_SESSIONS).await;
-        self.expect_servers("a drain", first_new, &["a", "b", "d"]);
+        self.drain().await;
 
         self.deployment.remove("c").await;
-        let disruption = if self.on_move == OnMove::Hold {
+        let disruption = if self.affinity == Affinity::Hold {
             Disruption::Server("c")
         } else {
             Disruption::Nothing
@@ -115,7 +139,7 @@ impl Scenario {
 
     /// The ring gave keys to `server` or took them from it, while every server kept running.
     async fn check_ring_change(&mut self, stage: &str, server: &str) {
-        if self.on_move == OnMove::Hold {
+        if self.affinity != Affinity::Close {
             return self.check(stage, Disruption::Nothing).await;
         }
         let sessions = self.use_all(stage).await;
