@@ -13,6 +13,7 @@ mod protocol;
 mod config;
 mod counters;
 
+mod diff;
 mod dns;
 
 mod hold;

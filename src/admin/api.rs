@@ -14,7 +14,6 @@ use crate::pool::{Member, MemberState, PoolSnapshot};
 use crate::process::Process;
 use crate::protocol::failure::Failure;
 use crate::request::query;
-use crate::ring::Ring;
 use crate::runtime::clock;
 use crate::worker::{ListenerSnapshot, Snapshot};
 
@@ -41,8 +40,8 @@ pub struct Location<'a> {
 }
 
 impl<'a> Location<'a> {
-    pub fn new(ring: &'a Ring, key: &'a [u8]) -> Self {
-        let mut order = ring.fallbacks(key);
+    pub fn new(pool: &'a PoolSnapshot, key: &'a [u8]) -> Self {
+        let mut order = pool.upstreams_for(key);
         Self {
             key: String::from_utf8_lossy(key),
             upstream: order.next(),
@@ -138,7 +137,7 @@ pub fn locate(snapshot: &Snapshot, query: &str) -> Result<Value, ApiError> {
         let why = format!("pool {name} places requests by {}, not by key", balance.name());
         return Err(bad_request(why));
     }
-    let mut location = Location::new(&pool.ring, &key);
+    let mut location = Location::new(pool, &key);
     if let Some(home) = &home {
         let order = location.upstream.replace(&home.name).into_iter().chain(location.fallbacks);
         location.fallbacks = order.filter(|name| *name != home.name).collect();

@@ -114,30 +114,29 @@ impl<'a> Picker<'a> {
 
     fn least_loaded(&self) -> Option<InFlight> {
         let member = least_load::member(self.pool, |upstream| !self.has_failed(upstream));
-        member.map(|member| self.count_at(&self.pool.upstreams[member])).or_else(|| self.backup())
+        // If every member of the ring has failed, the first that is left is a backup.
+        let member = member.or_else(|| self.untried().next())?;
+        Some(self.count_at(&self.pool.upstreams[member]))
     }
 
-    fn backup(&self) -> Option<InFlight> {
-        let mut backups = self.pool.snapshot.backups().map(|member| &self.pool.upstreams[member]);
-        backups.find(|backup| !self.has_failed(backup)).map(|backup| self.count_at(backup))
+    fn untried(&self) -> impl Iterator<Item = usize> {
+        let first = self.first_node.unwrap_or(0);
+        let order = self.pool.snapshot.fallback_order(self.destination.key_hash, first);
+        order.filter(|&member| !self.has_failed(&self.pool.upstreams[member]))
     }
 
     fn fall_back(&self) -> Option<InFlight> {
-        let (published, upstreams) = (&self.pool.snapshot, &self.pool.upstreams);
-        let (first, count) = (self.first_node?, published.nodes.len());
-        let order: &mut dyn Iterator<Item = usize> = match self.destination.key_hash {
-            Some(hash) => &mut published.ring.fallback_order(hash),
-            None => &mut (first..count).chain(0..first),
-        };
-        let is_untried = |member: &usize| !self.has_failed(&upstreams[*member]);
-        let mut members = order.map(|node| published.nodes[node]).filter(is_untried).peekable();
-        let Some(&best) = members.peek() else { return self.backup() };
-        // The bound diverts requests; it never refuses one.
-        Some(members.find_map(|m| self.admit(m)).unwrap_or_else(|| self.count_at(&upstreams[best])))
+        let mut untried = self.untried().peekable();
+        let best = *untried.peek()?;
+        let mut in_ring =
+            untried.take_while(|&member| self.pool.snapshot.states[member].points > 0);
+        let with_room = in_ring.find_map(|member| self.admit(member));
+        // `max_load` diverts requests, but never refuses one and never sends one to a backup.
+        Some(with_room.unwrap_or_else(|| self.count_at(&self.pool.upstreams[best])))
     }
 
-    /// Counts the request first and looks after, so that two workers cannot both take an
-    /// upstream's last place.
+    /// Takes the member if `max_load` leaves it room. The request is counted before the load is
+    /// read, so that two workers cannot both take the last place.
     fn admit(&self, member: usize) -> Option<InFlight> {
         let claim = self.count_at(&self.pool.upstreams[member]);
         let Some(MaxLoad { factor, spill_above }) = self.pool.config().max_load else {

@@ -9,7 +9,7 @@ use super::keys::Keys;
 use super::{Error, offline};
 use crate::admin::Location;
 use crate::config::{Balance, Config, Pool};
-use crate::ring::Ring;
+use crate::pool::PoolSnapshot;
 
 const EXAMPLES: &str = "\
 Every upstream is taken to be up. For the live ring, ask the admin listener's /api/locate.
@@ -51,8 +51,8 @@ impl Args {
                 "pool {name} has no key to hash: it places requests by {balance}"
             )));
         }
-        let ring = offline::snapshot(&config, pool)?.ring.clone();
-        if ring.nodes().is_empty() {
+        let snapshot = offline::snapshot(&config, pool)?;
+        if snapshot.nodes.is_empty() {
             let cause = "every upstream is draining or has weight 0";
             return Err(Error::Failed(format!(
                 "no key has an owner in pool {}: {cause}",
@@ -62,12 +62,12 @@ impl Args {
 
         let mut out = BufWriter::with_capacity(64 << 10, io::stdout().lock());
         for key in &self.keys {
-            self.print(&mut out, &ring, key.as_encoded_bytes())?;
+            self.print(&mut out, &snapshot, key.as_encoded_bytes())?;
         }
         if self.keys.is_empty() {
             let mut keys = Keys::new(io::stdin().lock(), "standard input");
             while let Some(key) = keys.next()? {
-                self.print(&mut out, &ring, key)?;
+                self.print(&mut out, &snapshot, key)?;
                 // Someone who types keys, or a program that asks for one, sees each answer.
                 if keys.is_drained() {
                     out.flush()?;
@@ -110,11 +110,11 @@ impl Args {
         }
     }
 
-    fn print(&self, out: &mut impl Write, ring: &Ring, key: &[u8]) -> io::Result<()> {
+    fn print(&self, out: &mut impl Write, pool: &PoolSnapshot, key: &[u8]) -> io::Result<()> {
         if self.json {
-            serde_json::to_writer(&mut *out, &Location::new(ring, key))?;
+            serde_json::to_writer(&mut *out, &Location::new(pool, key))?;
         } else {
-            let owner = ring.owner(key).unwrap_or_default().as_bytes();
+            let owner = pool.ring.owner(key).unwrap_or_default().as_bytes();
             [key, b"\t", owner].iter().try_for_each(|part| out.write_all(part))?;
         }
         out.write_all(b"\n")

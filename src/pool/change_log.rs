@@ -7,21 +7,17 @@ use tracing::{info, warn};
 use super::history::Reason;
 use super::snapshot::PoolSnapshot;
 use super::source::Availability;
-use crate::config::OnMove;
+use crate::config::{Balance, OnMove, Pool};
+use crate::diff::{self, Effect};
 
 const DETAILS_SHOWN: usize = 6;
 
 /// What differs between two snapshots of a pool, in a line.
 pub(super) fn describe(previous: &PoolSnapshot, next: &PoolSnapshot) -> String {
-    let (old, new) = (previous.config(), next.config());
-    let settings = [
-        (old.key != new.key, "key changed"),
-        (old.balance != new.balance, "balance changed"),
-        (old.placement != new.placement, "placement changed"),
-        (old.points_per_weight != new.points_per_weight, "points_per_weight changed"),
-    ];
+    let settings = diff::pool_changes(previous.config(), next.config());
+    let settings = settings.iter().filter(|change| change.new.effect == Effect::Always);
     let mut details: Vec<String> =
-        settings.into_iter().filter(|(changed, _)| *changed).map(|(_, text)| text.into()).collect();
+        settings.map(|change| format!("{} changed", change.new.name)).collect();
     for (member, state) in next.iter() {
         let name = &member.upstream.name;
         let what = match previous.state(name) {
@@ -54,6 +50,17 @@ pub(super) fn describe(previous: &PoolSnapshot, next: &PoolSnapshot) -> String {
     details.join(", ")
 }
 
+/// A sentence for each upstream that keeps its name, and so its keys, at another address.
+pub fn address_changes(previous: &PoolSnapshot, next: &PoolSnapshot) -> Vec<String> {
+    let changed = next.members.iter().filter_map(|member| {
+        let name = &member.upstream.name;
+        let old = &previous.members[previous.members.position(name)?].upstream.endpoint.address;
+        let new = &member.upstream.endpoint.address;
+        (old != new).then(|| format!("upstream {name} changes its address from {old} to {new}"))
+    });
+    changed.collect()
+}
+
 /// Logs how a pool that has just been published differs from the one before.
 pub fn log_changes(
     previous: Option<&Arc<PoolSnapshot>>,
@@ -66,7 +73,15 @@ pub fn log_changes(
     let swapped = previous.is_some_and(|old| old.history.swaps() < published.history.swaps());
     let change = published.history.recent.front().filter(|_| swapped);
     let pool = published.name();
-    let in_words = |moved| in_words(moved, stranded, published.members.config.holding.on_move);
+    let in_words = |moved| in_words(moved, stranded, published.config());
+    if let Some(previous) = previous.filter(|old| !Arc::ptr_eq(&old.members, &published.members)) {
+        let settings = diff::pool_changes(previous.config(), published.config());
+        for change in
+            settings.iter().map(ToString::to_string).chain(address_changes(previous, published))
+        {
+            info!(pool, "{change}");
+        }
+    }
 
     // A change of health has its own line below, and slow start would log twenty steps.
     if let Some(change) = change.filter(|c| !matches!(c.reason, Reason::Health | Reason::SlowStart))
@@ -76,7 +91,7 @@ pub fn log_changes(
             pool,
             reason = change.reason.name(),
             moved,
-            "ring changed ({}): {effect}",
+            "ring changed ({}){effect}",
             change.detail
         );
     }
@@ -90,12 +105,12 @@ pub fn log_changes(
         match (was.map(|was| was.healthy), state.healthy) {
             (Some(false), true) => {
                 let (moved, effect) = in_words(published.key_share(upstream));
-                info!(pool, upstream, cause = "its checks pass", moved, "upstream is up: {effect}");
+                info!(pool, upstream, cause = "its checks pass", moved, "upstream is up{effect}");
             }
             (Some(true), false) => {
                 let (moved, effect) =
                     in_words(previous.map_or(0.0, |pool| pool.key_share(upstream)));
-                warn!(pool, upstream, cause = cause(), moved, "upstream is down: {effect}");
+                warn!(pool, upstream, cause = cause(), moved, "upstream is down{effect}");
             }
             (None, false) => {
                 warn!(pool, upstream, cause = cause(), "upstream is down at its first check")
@@ -110,14 +125,17 @@ pub fn log_changes(
     }
 }
 
-/// A share of the keys as a log field, and as text.
-fn in_words(moved: f64, stranded: u64, on_move: OnMove) -> (f64, String) {
-    let more = match (on_move, stranded) {
+/// A share of the keys as a log field, and as the end of a sentence.
+fn in_words(moved: f64, stranded: u64, pool: &Pool) -> (f64, String) {
+    if pool.balance != Balance::Hash {
+        return (0.0, String::new());
+    }
+    let more = match (pool.holding.on_move, stranded) {
         (OnMove::Hold, _) => ", but for those held by an upstream that is up".to_owned(),
         (_, 0) => String::new(),
         (_, count) => format!(", {}", stranding(count)),
     };
-    ((moved * 1e6).round() / 1e6, format!("{:.2}% of the keys moved{more}", moved * 100.0))
+    ((moved * 1e6).round() / 1e6, format!(": {:.2}% of the keys moved{more}", moved * 100.0))
 }
 
 fn stranding(count: u64) -> String {

@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 use super::counter_registry::CounterRegistry;
 use super::members::{Member, Members};
 use super::source::{MemberSpec, Sources};
-use crate::config::{Config, Pool};
+use crate::config::{Config, HealthCheck, Pool, UpstreamSource};
 use crate::upstream::{Checker, Endpoint, OnHealthChange, Prober, Upstream};
 
 pub struct Membership {
@@ -78,10 +78,15 @@ impl Membership {
         previous: Option<&CheckedMembers>,
     ) -> (Member, Rc<Checker>) {
         let MemberSpec { name, address, host, resolved, role } = spec.clone();
-        let endpoint = Endpoint::new(address, host, config);
         let old = previous.and_then(|pool| {
             Some((&pool.members[pool.members.position(&name)?].upstream, &pool.checkers[&name]))
         });
+        let same_server = old.map(|(old, _)| old).filter(|old| old.endpoint.address == address);
+        // A discovered upstream that is listed in order to drain it may leave DNS before it is
+        // empty. TLS then goes on verifying the name that led to it.
+        let host =
+            host.or_else(|| same_server?.endpoint.host.clone().filter(|it| discovers(config, it)));
+        let endpoint = Endpoint::new(address, host, config);
         let (upstream, checker) = match old {
             Some((upstream, checker)) if upstream.endpoint == endpoint => {
                 upstream.set_addresses(resolved);
@@ -91,7 +96,12 @@ impl Membership {
                 let counts = self.counters.counts_of(&config.name, &name);
                 let upstream = Upstream::new(name, endpoint, counts, self.on_health_change.clone());
                 upstream.set_addresses(resolved);
-                upstream.check(&config.health, &self.prober).await;
+                if let Some(old) = same_server {
+                    upstream.health.inherit(&old.health);
+                }
+                // If it was down, the new settings may be the cure, so one pass is enough.
+                let first_check = HealthCheck { rise: 1, ..config.health.clone() };
+                upstream.check(&first_check, &self.prober).await;
                 (Arc::new(upstream), None)
             }
         };
@@ -99,4 +109,9 @@ impl Membership {
         let checker = checker.unwrap_or_else(start);
         (Member { upstream, role }, checker)
     }
+}
+
+fn discovers(pool: &Pool, host: &str) -> bool {
+    let mut sources = pool.upstreams.iter().map(|entry| &entry.source);
+    sources.any(|source| matches!(source, UpstreamSource::Discover(name) if name.host == host))
 }

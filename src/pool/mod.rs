@@ -11,7 +11,7 @@ mod slow_start;
 mod snapshot;
 pub mod source;
 
-pub use change_log::log_changes;
+pub use change_log::{address_changes, log_changes};
 pub use counter_registry::{CounterRegistry, UpstreamName};
 pub use history::Reason;
 pub use members::{Member, Members};

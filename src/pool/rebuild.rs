@@ -12,10 +12,11 @@ use super::snapshot::{MemberState, PoolSnapshot};
 use super::source::MemberSpec;
 use crate::config::{Balance, Pool};
 use crate::counters::PerWorker;
+use crate::diff;
 use crate::ring::Ring;
 use crate::ring::movement;
 use crate::runtime::clock;
-use crate::upstream::{Endpoint, Observation, Upstream};
+use crate::upstream::{Endpoint, Health, Observation, Upstream};
 
 /// The pool as it should be now, which is `previous` itself if nothing has changed. If `members`
 /// are not those of `previous`, `reason` says why. For a large ring this takes most of a second.
@@ -26,6 +27,7 @@ pub fn rebuild(
     now: Instant,
 ) -> Arc<PoolSnapshot> {
     take_out_failing(members);
+    lift_ejections(members);
     let states = member_states(members, previous.map(Arc::as_ref), now);
     let with_same_members = previous.filter(|previous| Arc::ptr_eq(&previous.members, members));
     if let Some(previous) = with_same_members.filter(|previous| previous.states == states) {
@@ -34,8 +36,14 @@ pub fn rebuild(
 
     let points = states.iter().map(|state| state.points);
     let ring = build_ring(members, points, previous.map(|previous| &previous.ring));
+    let waiting_backups = states.iter().map(|state| {
+        let is_waiting = state.role.is_backup && state.healthy && state.points == 0;
+        if is_waiting { state.role.offered_weight() * members.config.points_per_weight } else { 0 }
+    });
+    let backup_ring =
+        build_ring(members, waiting_backups, previous.map(|previous| &previous.backup_ring));
     let history = previous.map_or_else(History::default, |previous| previous.history.clone());
-    let mut next = PoolSnapshot::new(members.clone(), states, ring, history);
+    let mut next = PoolSnapshot::new(members.clone(), states, ring, backup_ring, history);
     if let Some(previous) = previous
         && let Some(moved) = moved_between(previous, &next)
     {
@@ -72,23 +80,41 @@ fn moved_between(old: &PoolSnapshot, new: &PoolSnapshot) -> Option<f64> {
     if before.balance != Balance::Hash && after.balance != Balance::Hash {
         return has_new_ring.then_some(0.0);
     }
-    if before.key.is_reshuffled_by(&after.key) || before.balance != after.balance {
+    if diff::reshuffles_keys(before, after) {
         return Some(movement::chance_of_another_owner(&old.key_shares, &new.key_shares));
     }
     has_new_ring.then(|| movement::moved_between(&old.ring, &new.ring))
 }
 
+fn can_own_keys(member: &Member, is_fit: fn(Health) -> bool) -> bool {
+    member.role.offered_weight() > 0 && is_fit(member.upstream.health.get())
+}
+
 /// Takes out the upstreams that fail real traffic, but never the last one that can own keys.
 fn take_out_failing(members: &Members) {
-    let serves =
-        |member: &Member| member.role.offered_weight() > 0 && member.upstream.health.get().is_up();
-    let mut serving = members.iter().filter(|member| serves(member)).count();
+    let mut serving = members.iter().filter(|member| can_own_keys(member, Health::is_up)).count();
+    let has_ejected = members.iter().any(|member| can_own_keys(member, Health::is_ejected));
     for member in members.iter() {
-        let others = serving.saturating_sub(usize::from(serves(member)));
         let health = &member.upstream.health;
-        if let Some(observation) = health.failing_traffic().filter(|_| others > 0) {
+        let Some(observation) = health.failing_traffic() else { continue };
+        let others = serving.saturating_sub(usize::from(can_own_keys(member, Health::is_up)));
+        // An ejected upstream is better than one that cannot even be connected to.
+        if others > 0 || (has_ejected && observation != Observation::RequestsFailed) {
             health.take_out(observation, &members.config.health);
             serving = others;
+        } else {
+            health.spare();
+        }
+    }
+}
+
+/// An ejection lasts only while `eject_on` is set and some other upstream can own the keys.
+fn lift_ejections(members: &Members) {
+    let Pool { eject_on, health, .. } = &*members.config;
+    let is_empty = !members.iter().any(|member| can_own_keys(member, Health::is_up));
+    for member in members.iter().filter(|member| member.upstream.health.get().is_ejected()) {
+        if eject_on.is_empty() || (is_empty && member.role.offered_weight() > 0) {
+            member.upstream.health.observe(Observation::EjectionLifted, health);
         }
     }
 }
@@ -113,10 +139,11 @@ fn member_states(
     let (Some(length), Some(previous)) = (config.slow_start, previous) else { return states };
     let was_in_ring =
         |member: &Member| previous.state(&member.upstream.name).filter(|state| state.points > 0);
-    // With nobody to carry the rest, a ramp would only shuffle keys among cold upstreams.
-    let stays =
-        |(member, state): (_, &MemberState)| state.points > 0 && was_in_ring(member).is_some();
-    if !members.iter().zip(&states).any(stays) {
+    // Without a warm upstream to carry the rest, ramps would only shuffle keys among cold ones.
+    let stays_warm = |(member, state): (_, &MemberState)| {
+        state.points > 0 && was_in_ring(member).is_some_and(|before| before.ramp.is_none())
+    };
+    if !members.iter().zip(&states).any(stays_warm) {
         return states;
     }
     for (member, state) in members.iter().zip(&mut states).filter(|(_, state)| state.points > 0) {

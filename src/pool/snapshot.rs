@@ -20,6 +20,8 @@ pub struct PoolSnapshot {
     pub ring: Arc<Ring>,
     /// For each of the ring's nodes, the index of its member.
     pub nodes: Vec<usize>,
+    /// The ring that the backups will form if every upstream in `ring` goes down.
+    pub(super) backup_ring: Arc<Ring>,
     /// The points of all members together.
     pub points: u32,
     /// Each ring member's fraction of the keys, or of the requests in a pool that does not hash.
@@ -47,6 +49,7 @@ impl PoolSnapshot {
         members: Arc<Members>,
         states: Vec<MemberState>,
         ring: Arc<Ring>,
+        backup_ring: Arc<Ring>,
         history: History,
     ) -> Self {
         let nodes: Vec<usize> =
@@ -69,6 +72,7 @@ impl PoolSnapshot {
             members,
             states,
             ring,
+            backup_ring,
             nodes,
             history,
         }
@@ -103,12 +107,27 @@ impl PoolSnapshot {
         Some(&self.states[self.members.position(name)?])
     }
 
-    /// The members that would be in the ring if all those in it were gone.
-    pub fn backups(&self) -> impl Iterator<Item = usize> {
-        let is_ready = |state: &MemberState| {
-            state.role.is_backup && state.role.offered_weight() > 0 && state.healthy
-        };
-        (0..self.states.len()).filter(move |&member| is_ready(&self.states[member]))
+    /// The members in the order in which a request tries them: those in the ring, then the backups.
+    /// With a key, each is the one that would own it if all before it were down. Without a key, the
+    /// order is that of their names, starting at the node `first`.
+    pub fn fallback_order(
+        &self,
+        key_hash: Option<u64>,
+        first: usize,
+    ) -> impl Iterator<Item = usize> {
+        [&self.ring, &self.backup_ring].into_iter().flat_map(move |ring| {
+            let count = ring.nodes().len();
+            let by_key = key_hash.into_iter().flat_map(|hash| ring.fallback_order(hash));
+            let by_name = key_hash.is_none().then(|| (0..count).map(move |n| (first + n) % count));
+            let nodes = by_key.chain(by_name.into_iter().flatten());
+            nodes.filter_map(|node| self.members.position(&ring.nodes()[node].name))
+        })
+    }
+
+    /// The names of the upstreams in the fallback order of `key`, its owner first.
+    pub fn upstreams_for(&self, key: &[u8]) -> impl Iterator<Item = &str> + use<'_> {
+        let order = self.fallback_order(Some(self.ring.hash(key)), 0);
+        order.map(|member| self.members[member].upstream.name.as_str())
     }
 
     /// A member's share of the weight, less what slow start still holds back.

@@ -6,6 +6,8 @@ mod file_watch;
 #[cfg(fuzzing)]
 #[path = "../fuzz/server.rs"]
 pub mod fuzz;
+#[cfg(test)]
+mod generated_changes;
 mod housekeeping;
 mod listeners;
 mod publisher;

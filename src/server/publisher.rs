@@ -123,5 +123,6 @@ async fn build(desired: DesiredState, previous: Arc<Snapshot>, reason: Reason) -
         });
         Arc::new(Snapshot { pools: pools.collect(), ..desired.snapshot })
     };
-    RINGS.run(build).await
+    // A paused clock would jump ahead while this task waited for another thread.
+    if cfg!(test) { build() } else { RINGS.run(build).await }
 }

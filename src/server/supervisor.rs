@@ -10,6 +10,7 @@ use super::listeners::{BoundSockets, Listeners};
 use super::publisher::{DesiredState, Event, Publisher};
 use super::{FILES, access_log};
 use crate::config::{AccessLog, Config, Server, Source};
+use crate::diff;
 use crate::hold::Keeper;
 use crate::pool::{Membership, Reason};
 use crate::process::Process;
@@ -85,9 +86,11 @@ impl Supervisor {
                 if ![self.workers, Some(running)].contains(&config.server.workers) {
                     warn!("a change of `workers` needs a restart; {running} stay in use");
                 }
+                let changes = diff::routing_changes(&self.config, &config);
                 self.config = config.into();
                 self.base.access_log = access_log;
                 self.commit(sockets).await;
+                changes.iter().for_each(|change| info!("{change}"));
                 Ok(())
             }
             Err(errors) => {

@@ -1,8 +1,12 @@
 //! What systemd is told, as sd_notify(3) describes it. Without systemd it does nothing.
 
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::time::Duration;
 
 use sd_notify::NotifyState;
+use socket2::{Domain, SockAddr, Socket, Type};
 use tracing::warn;
 
 use super::workers::Workers;
@@ -39,8 +43,19 @@ pub fn feed_watchdog(workers: Workers) -> Option<Task> {
     }))
 }
 
-fn notify(state: &[NotifyState]) {
-    if let Err(error) = sd_notify::notify(state) {
+fn notify(states: &[NotifyState]) {
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else { return };
+    let message: String = states.iter().map(|state| format!("{state}\n")).collect();
+    if let Err(error) = send(socket.into_vec(), &message) {
         warn!("cannot notify systemd: {error}");
     }
+}
+
+/// The sd-notify crate would take an abstract socket's name, which starts with `@`, for a path.
+fn send(mut address: Vec<u8>, message: &str) -> io::Result<usize> {
+    if let Some(first @ b'@') = address.first_mut() {
+        *first = 0;
+    }
+    let address = SockAddr::unix(OsStr::from_bytes(&address))?;
+    Socket::new(Domain::UNIX, Type::DGRAM, None)?.send_to(message.as_bytes(), &address)
 }

@@ -92,6 +92,13 @@ impl Upstream {
         };
         let name = self.server_name(tls).ok_or(Failure::Tls)?;
         match Box::pin(TlsConnector::from(tls.client(protocol)).connect(name, socket)).await {
+            Ok(stream)
+                if protocol == Protocol::Http2 && stream.get_ref().1.alpn_protocol().is_none() =>
+            {
+                let detail = "the upstream does not offer h2 in its TLS handshake; enable HTTP/2 there, \
+                              or set protocol = \"http1\"";
+                Err(DialError { failure: Failure::Tls, detail: detail.to_owned() })
+            }
             Ok(stream) => Ok(Stream::new(Transport::Tls(Box::new(stream.into())))),
             Err(error) => {
                 Err(DialError { failure: Failure::Tls, detail: explain_tls_error(&error) })

@@ -68,6 +68,8 @@ pub enum Observation {
     },
     /// Several requests in a row met `eject_on`.
     RequestsFailed,
+    /// The pool has no other upstream left, or no longer has `eject_on`.
+    EjectionLifted,
 }
 
 impl Health {
@@ -89,12 +91,20 @@ impl Health {
             (Self::Up { last_ejection, .. }, RequestsFailed) => {
                 Self::ejected(now, Ejection::following(last_ejection, settings, now))
             }
-            (_, ConnectsFailed { .. } | RequestsFailed) => self,
+            (Self::Ejected { ejection, failed_checks, .. }, EjectionLifted) => {
+                let last_ejection = Some(Ejection { ends: ejection.ends.min(now), ..ejection });
+                Self::Up { failed_checks, timeout_excused: false, last_ejection }
+            }
+            (_, ConnectsFailed { .. } | RequestsFailed | EjectionLifted) => self,
         }
     }
 
     pub fn is_up(self) -> bool {
         matches!(self, Self::Up { .. })
+    }
+
+    pub fn is_ejected(self) -> bool {
+        matches!(self, Self::Ejected { .. })
     }
 
     pub fn outage(self) -> Option<Outage> {
@@ -196,6 +206,7 @@ mod tests {
                 't' | 'q' => CheckTimedOut { requests_answered: letter == 'q' },
                 'c' => ConnectsFailed { refused: true },
                 'e' => RequestsFailed,
+                'l' => EjectionLifted,
                 _ => panic!("no observation is written {letter}"),
             };
             let now = start + Duration::from_secs(2 * step);
@@ -234,6 +245,12 @@ mod tests {
     fn an_ejection_lasts_five_intervals_and_then_rise_checks_even_if_checks_fail_meanwhile() {
         assert_eq!(states_after("+e++++++").0, "UEEEEEEU");
         assert_eq!(states_after("+e--++++").0, "UEEDDEEU");
+    }
+
+    #[test]
+    fn lifting_an_ejection_brings_back_only_an_upstream_that_passes_its_checks() {
+        assert_eq!(states_after("+el--++").0, "UEUUDDU");
+        assert_eq!(states_after("+e--l").0, "UEEDD");
     }
 
     #[test]

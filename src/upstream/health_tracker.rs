@@ -29,6 +29,8 @@ pub struct HealthTracker {
 struct HealthRecord {
     health: Health,
     last_failure: Option<LastFailure>,
+    /// Failing requests would have taken it out, but its pool had no other upstream.
+    was_spared: bool,
 }
 
 #[derive(Debug, Clone, serde::Serialize)]
@@ -47,6 +49,11 @@ impl HealthTracker {
             failed_requests: 0.into(),
             on_change,
         }
+    }
+
+    /// Carries on from `old`, which tracked the same server under other connection settings.
+    pub fn inherit(&self, old: &Self) {
+        *self.record() = old.record().clone();
     }
 
     pub fn get(&self) -> Health {
@@ -68,10 +75,14 @@ impl HealthTracker {
         let mut record = self.record();
         let before = record.health;
         record.health = before.after(observation, settings, Instant::now());
-        if before.is_up() != record.health.is_up() {
+        // Failed requests that it was spared for must not eject it long afterwards.
+        let was_spared = std::mem::take(&mut record.was_spared);
+        if was_spared || before.is_up() != record.health.is_up() {
             self.failed_requests.store(0, Relaxed);
         }
-        if before.outage() != record.health.outage() {
+        if before.outage() != record.health.outage()
+            || before.is_ejected() != record.health.is_ejected()
+        {
             (self.on_change)();
         }
         record.health
@@ -114,8 +125,8 @@ impl HealthTracker {
         }
     }
 
-    /// What requests show of an upstream that is up, if enough of them have failed in a row. Only
-    /// its pool can tell whether it can be spared, and so whether to call [`Self::take_out`].
+    /// What requests show of an upstream that is up, if enough of them have failed in a row. Its
+    /// pool then calls [`Self::take_out`], or [`Self::spare`] if it cannot do without it.
     pub fn failing_traffic(&self) -> Option<Observation> {
         let refused = self.is_refusing();
         let counts = [
@@ -124,6 +135,10 @@ impl HealthTracker {
         ];
         let reached = counts.iter().find(|(count, _)| count.load(Relaxed) >= FAILURES_IN_A_ROW);
         reached.map(|&(_, observation)| observation).filter(|_| self.get().is_up())
+    }
+
+    pub fn spare(&self) {
+        self.record().was_spared = true;
     }
 
     pub fn take_out(&self, observation: Observation, settings: &HealthCheck) {

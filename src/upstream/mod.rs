@@ -20,7 +20,7 @@ use tokio::time::Instant;
 
 pub use check::{Checker, Prober};
 pub use connections::{Checkout, Connections, Needs};
-pub use health::{Observation, Outage};
+pub use health::{Health, Observation, Outage};
 pub use health_tracker::OnHealthChange;
 pub use local::LocalUpstream;
 

@@ -13,7 +13,8 @@ use serde::Serialize;
 use super::keys::Keys;
 use super::{Error, offline};
 use crate::config::{Balance, Config, OnMove};
-use crate::pool::PoolSnapshot;
+use crate::diff::{self, Effect};
+use crate::pool::{self, PoolSnapshot};
 use crate::ring::movement::{Movement, OwnerCounts, least_movement};
 use crate::ring::{Placement, Ring};
 
@@ -47,9 +48,11 @@ pub struct Args {
 #[derive(Serialize)]
 struct Plan {
     pools: BTreeMap<String, PoolPlan>,
-    /// How many `--keys` had.
+    /// The number of keys that `--keys` gave.
     #[serde(skip_serializing_if = "Option::is_none")]
     keys: Option<u64>,
+    /// The changes to listeners, routes and `[server]` that send requests elsewhere, in words.
+    notes: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -64,6 +67,9 @@ struct PoolPlan {
     /// Whether it hashes keys neither before nor after, so that its shares are of requests.
     #[serde(skip)]
     is_keyless: bool,
+    /// Whether something other than its ring sends requests elsewhere.
+    #[serde(skip)]
+    is_redirected: bool,
     /// The settings that differ, in words.
     notes: Vec<String>,
 }
@@ -81,9 +87,13 @@ type Pools = BTreeMap<String, Arc<PoolSnapshot>>;
 impl Args {
     pub(super) fn run(self) -> Result<(), Error> {
         let in_use = self.old.or(self.config).unwrap_or_default();
-        let (old, new) = (load(&in_use)?, load(&self.new)?);
+        let old = Config::load(&in_use).map_err(Error::Config)?;
+        let new = Config::load(&self.new).map_err(Error::Config)?;
+        let notes = diff::routing_changes(&old, &new);
+        let (old, new) = (pools_of(&old)?, pools_of(&new)?);
         let names: BTreeSet<&String> = old.keys().chain(new.keys()).collect();
-        let empty = Ring::new::<&str>(Placement::Ring, 1, []).expect("no nodes, so no fault");
+        let empty =
+            Ring::new::<&str>(Placement::Ring, 1, []).expect("a ring without nodes is valid");
         let ring = |pools, name| Pools::get(pools, name).map_or(&empty, |pool| &*pool.ring);
         let rings = names.iter().map(|&name| (ring(&old, name), ring(&new, name)));
 
@@ -97,9 +107,11 @@ impl Args {
             }
         };
         let pools = names.into_iter().zip(movements).map(|(name, movement)| {
-            (name.clone(), PoolPlan::new(old.get(name), new.get(name), movement))
+            let mut plan = PoolPlan::new(old.get(name), new.get(name), movement);
+            plan.is_redirected |= !notes.is_empty();
+            (name.clone(), plan)
         });
-        let plan = Plan { pools: pools.collect(), keys };
+        let plan = Plan { pools: pools.collect(), keys, notes };
 
         let mut out = BufWriter::new(io::stdout().lock());
         if self.json {
@@ -139,34 +151,24 @@ impl PoolPlan {
                 minimum: moved,
                 key_changed: false,
                 is_keyless,
+                is_redirected: false,
                 notes: Vec::new(),
             };
         };
         let least = least_movement(&old.target_shares, &new.target_shares);
         let minimum = if is_keyless { 0.0 } else { least };
+        let addresses = pool::address_changes(old, new);
         let (old, new) = (old.config(), new.config());
-        let key_changed =
-            !is_keyless && (old.key.is_reshuffled_by(&new.key) || old.balance != new.balance);
+        let key_changed = diff::reshuffles_keys(old, new);
         let fallback_changed = old.key != new.key || old.missing_key != new.missing_key;
         if key_changed {
             movement = Movement::reshuffled(movement.before, movement.after);
         }
-        let settings = [
-            ("key", old.key.to_string(), new.key.to_string()),
-            ("balance", old.balance.name().to_owned(), new.balance.name().to_owned()),
-            ("placement", old.placement.name().to_owned(), new.placement.name().to_owned()),
-            (
-                "points_per_weight",
-                old.points_per_weight.to_string(),
-                new.points_per_weight.to_string(),
-            ),
-            ("missing_key", old.missing_key.name().to_owned(), new.missing_key.name().to_owned()),
-        ];
-        let changed = settings.into_iter().filter(|(name, was, is)| {
-            was != is && (*name != "missing_key" || old.balance == new.balance)
-        });
+        let settings = diff::pool_changes(old, new);
+        let is_redirected = !addresses.is_empty()
+            || settings.iter().any(|change| change.new.effect == Effect::Always);
         let mut notes: Vec<String> =
-            changed.map(|(name, old, new)| format!("{name} changes from {old} to {new}")).collect();
+            settings.iter().map(ToString::to_string).chain(addresses).collect();
         if fallback_changed && !key_changed && !is_keyless {
             movement.exact = false;
             notes.push(
@@ -175,6 +177,9 @@ impl PoolPlan {
             );
         }
         match new.holding.on_move {
+            OnMove::Follow | OnMove::Close if old.holding.on_move == OnMove::Hold => notes.push(
+                "held keys are forgotten, so each goes to its owner at once; they are not counted".into(),
+            ),
             _ if movement.moved == 0.0 => {}
             OnMove::Hold => notes.push(format!(
                 "held keys move only once they have been unused for {}, or if their upstream is removed",
@@ -183,13 +188,20 @@ impl PoolPlan {
             OnMove::Close => notes.push("the open streams of the keys that move are closed".into()),
             OnMove::Follow => {}
         }
-        Self { status: Status::Kept, movement, minimum, key_changed, is_keyless, notes }
+        Self {
+            status: Status::Kept,
+            movement,
+            minimum,
+            key_changed,
+            is_keyless,
+            is_redirected,
+            notes,
+        }
     }
 }
 
-fn load(path: &Path) -> Result<Pools, Error> {
-    let config = Config::load(path).map_err(Error::Config)?;
-    let pools = offline::snapshots(&config, &config.pools)?;
+fn pools_of(config: &Config) -> Result<Pools, Error> {
+    let pools = offline::snapshots(config, &config.pools)?;
     Ok(pools.into_iter().map(|pool| (pool.name().to_owned(), pool)).collect())
 }
 

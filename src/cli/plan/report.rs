@@ -11,8 +11,11 @@ const FLOWS_SHOWN: usize = 12;
 
 pub(super) fn print(out: &mut impl Write, plan: &Plan) -> io::Result<()> {
     let subject = plan.keys.map_or("the keys".to_owned(), |count| format!("the {count} keys"));
+    for note in &plan.notes {
+        writeln!(out, "{note}")?;
+    }
     for (index, (name, pool)) in plan.pools.iter().enumerate() {
-        if index > 0 {
+        if index > 0 || !plan.notes.is_empty() {
             writeln!(out)?;
         }
         writeln!(out, "pool {name}: {}", headline(pool, &subject))?;
@@ -41,7 +44,11 @@ fn headline(pool: &PoolPlan, subject: &str) -> String {
         Status::Kept if pool.is_keyless => "has no key to hash, so none moves".to_owned(),
         Status::Removed => format!("removed; all of {subject} lose their upstream"),
         Status::Kept if pool.movement.exact && pool.movement.moved == 0.0 => {
-            "no key moves".to_owned()
+            match pool.is_redirected {
+                true => "every key keeps its owner, but other changes can send requests elsewhere",
+                false => "no key moves",
+            }
+            .to_owned()
         }
         Status::Kept => format!(
             "{}{} of {subject} move; the least for any scheme that follows the weights exactly is {}",

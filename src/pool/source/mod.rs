@@ -4,7 +4,7 @@ pub mod dns;
 pub mod fixed;
 mod interface;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use futures_util::future::join_all;
@@ -33,16 +33,30 @@ impl Sources {
         Self { all, changes: SourceChanges::new(Reason::Reload) }
     }
 
-    /// Listed upstreams in their order, then discovered ones. A listed upstream hides a discovered
-    /// one of the same name, which is how one of those is drained or reweighted.
+    /// Listed upstreams in their order, then discovered ones. A listed upstream takes the place of
+    /// a discovered one of the same name, which is how that is drained or reweighted. It is still
+    /// reached and verified as the discovered one was.
     pub fn members(&self, pool: &Pool) -> Vec<MemberSpec> {
         let mut entries: Vec<&Entry> = pool.upstreams.iter().collect();
         entries.sort_by_key(|entry| !matches!(entry.source, UpstreamSource::One { .. }));
-        let mut names = HashSet::new();
-        let mut specs: Vec<MemberSpec> = (entries.into_iter())
-            .flat_map(|entry| self.all.iter().flat_map(|source| source.members(entry)))
-            .filter(|spec| names.insert(spec.name.clone()))
-            .collect();
+        let mut specs: Vec<MemberSpec> = Vec::new();
+        let mut places = HashMap::new();
+        let all = entries
+            .into_iter()
+            .flat_map(|entry| self.all.iter().flat_map(|source| source.members(entry)));
+        for spec in all {
+            let place = *places.entry(spec.name.clone()).or_insert(specs.len());
+            match specs.get_mut(place) {
+                None => specs.push(spec),
+                Some(first) if first.address == spec.address => {
+                    first.host = first.host.take().or(spec.host);
+                    if first.resolved.is_empty() {
+                        first.resolved = spec.resolved;
+                    }
+                }
+                Some(_) => {}
+            }
+        }
 
         let found = specs.len();
         let mut points = 0;

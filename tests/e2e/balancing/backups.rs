@@ -48,3 +48,24 @@ async fn check_plan_and_locate_give_a_backup_no_keys() {
     let planned = plan_between(&without, &text).await;
     assert_eq!(planned.lines().next(), plan_between(&without, &without).await.lines().next());
 }
+
+#[tokio::test]
+async fn a_retry_reaches_the_backup_that_will_own_its_key_and_the_tools_say_so() {
+    let [mut a, x, y] = Backend::several(["a", "x", "y"]);
+    let entries = [a.entry(""), x.entry("backup = true"), y.entry("backup = true")];
+    let text = keyed(&[FIRST_CHECK_ONLY, &upstreams(entries)]);
+    for order in [["x", "y"], ["y", "x"]] {
+        let key = key_for(&ring_of(&["x", "y"]), &order);
+        let ringway = Ringway::start(&text).await;
+        let answers = [
+            printed(run_on(&text, &["locate", "--json", &key]).await),
+            get(ringway.admin(), &format!("/api/locate?key={key}"), &[]).await.text().to_owned(),
+        ];
+        for answer in answers {
+            assert_eq!(answer.parse::<Value>().unwrap()["fallbacks"], serde_json::json!(order));
+        }
+        a.stop().await;
+        assert_eq!(ringway.get("/", &[("x-key", &key)]).await.text(), order[0]);
+        a.restart();
+    }
+}

@@ -124,3 +124,51 @@ async fn the_last_upstream_is_never_ejected() {
     }
     assert!(is_healthy(&ringway, "b").await);
 }
+
+/// Starts with `a` ejected for hours, although it passes its checks.
+async fn with_a_ejected(checks: &str) -> (Ringway, String, [Backend; 2]) {
+    let backends = [faulty("a"), Backend::start("b")];
+    let text = keyed(&["eject_on = [503]", checks, &Backend::upstreams(&backends)]);
+    let ringway = Ringway::start(&text.replace(checks, FIRST_CHECK_ONLY)).await;
+    let (mut client, key) = (ringway.connect().await, key_of_a());
+    eventually("the ejection", async || ask(&mut client, &key).await.text() == "b").await;
+    ringway.reload(&text).await;
+    (ringway, text, backends)
+}
+
+#[tokio::test]
+async fn an_ejected_upstream_serves_as_soon_as_checks_or_requests_show_the_last_other_to_be_dead() {
+    for checks in [QUICK_CHECKS, FIRST_CHECK_ONLY] {
+        let (ringway, _, [_a, mut b]) = with_a_ejected(checks).await;
+        b.stop().await;
+        eventually("a to serve", async || {
+            ringway.get("/", &[("x-status", "200")]).await.text() == "a"
+        })
+        .await;
+        assert_eq!(ringway.metric("local_responses_total", &[("code", "503")]).await, 0.0);
+    }
+}
+
+#[tokio::test]
+async fn an_ejection_ends_with_the_setting_that_caused_it() {
+    let (ringway, text, _backends) = with_a_ejected(FIRST_CHECK_ONLY).await;
+    assert!(!is_healthy(&ringway, "a").await);
+    ringway.reload(&text.replace("eject_on = [503]", "")).await;
+    assert!(is_healthy(&ringway, "a").await);
+}
+
+#[tokio::test]
+async fn old_failures_of_the_last_upstream_do_not_eject_it_when_another_joins() {
+    let (a, b) = (faulty("a"), Backend::start("b"));
+    let text = |list: String| keyed(&["eject_on = [503]", QUICK_CHECKS, &list]);
+    let ringway = Ringway::start(&text(Backend::upstreams([&a]))).await;
+    for _ in 0..3 {
+        assert_eq!(ringway.get("/", &[]).await.status, 503);
+    }
+    // A reload waits for the publisher, which has then seen the failures.
+    ringway.reload(&text(Backend::upstreams([&a]))).await;
+    let checks = a.connections();
+    eventually("more checks", async || a.connections() > checks + 2).await;
+    ringway.reload(&text(Backend::upstreams([&a, &b]))).await;
+    assert!(ringway.logged("upstream is down").is_empty());
+}

@@ -15,6 +15,7 @@ mod reload;
 mod retries;
 mod settings;
 mod slow_start;
+mod upstream_tls;
 mod upstreams;
 
 use ringway::ring::{Placement, Ring};

@@ -255,3 +255,76 @@ async fn a_change_behind_the_keys_first_source_is_not_called_harmless() {
         assert!(!text(&old, &new).await.contains("no key moves"));
     }
 }
+
+const ROUTED: &str = r#"
+[[listener]]
+address = "127.0.0.1:0"
+pool = "web"
+[[route]]
+path_regex = '^/a'
+pool = "web"
+[[route]]
+path_regex = 'b$'
+pool = 'api'
+[pool.api]
+upstreams = ["unix:api"]
+[pool.web]
+key = "cookie:sid"
+on_move = "hold"
+upstreams = [{ name = "a", address = "unix:one" }]
+"#;
+
+#[tokio::test]
+async fn every_edit_that_sends_a_request_elsewhere_is_named_by_plan_and_by_the_log() {
+    let in_pool = |setting| ("on_move", format!("{setting}\non_move"));
+    let in_listener = |setting| (":0\"", format!(":0\"\n{setting}"));
+    let first_route = "[[route]]\npath_regex = '^/a'\npool = \"web\"\n";
+    let ringway = Ringway::start(ROUTED).await;
+    for ((from, to), expected) in [
+        (("on_move = \"hold\"", String::new()), "on_move changes from hold to follow"),
+        (in_pool("hold_for = '1s'"), "hold_for changes from 10m to 1s"),
+        (in_pool("learn = 'cookie:sid'"), "learn changes"),
+        (in_pool("pin = true"), "pin changes"),
+        (in_pool("max_load = 1.5"), "max_load changes from none to 1.5"),
+        (("unix:one", "unix:two".into()), "upstream a changes its address from unix:"),
+        (
+            (":0\"\npool = \"web\"", ":0\"\npool = 'api'".into()),
+            "listener 127.0.0.1:0: pool changes from web to api",
+        ),
+        (in_listener("trusted_proxies = ['127.0.0.0/8']"), "trusted_proxies changes"),
+        ((":0\"\npool = \"web\"", ":0\"\nredirect = '/x'".into()), "redirect changes"),
+        (("'api'", "'web'".into()), ": pool changes from api to web"),
+        (("'api'", "'api'\nallow = '127.0.0.2'".into()), "allow changes"),
+        (("'b$'", "'c$'".into()), " is added"),
+        ((first_route, String::new()), " is removed"),
+        (("[pool.api]", format!("{first_route}[pool.api]")), "now comes after a route"),
+    ] {
+        let is_a_move = to.starts_with(first_route);
+        let new = if is_a_move { ROUTED.replace(first_route, "") } else { ROUTED.to_owned() }
+            .replace(from, &to);
+        let said = text(ROUTED, &new).await;
+        assert!(said.contains(expected) && !said.contains("web: no key moves"), "{to}: {said}");
+        let json = printed(plan(ROUTED, &new, &["--json"], b"").await);
+        assert!(json.contains(expected), "{json}");
+        let logged = ringway.logged(expected).len();
+        ringway.reload(&new).await;
+        assert!(ringway.logged(expected).len() > logged, "{expected}");
+        ringway.reload(ROUTED).await;
+    }
+    let harmless =
+        ROUTED.replace("on_move", "\nresponse_timeout = '1s'\nhold_for = '600s'\non_move");
+    assert_eq!(text(ROUTED, &harmless).await, "pool api: no key moves\n\npool web: no key moves\n");
+}
+
+#[tokio::test]
+async fn the_log_of_a_pool_without_keys_reports_none_moved() {
+    let [a, b] = Backend::several(["a", "b"]);
+    let text = |list| config("", &format!("balance = 'round_robin'\n{QUICK_CHECKS}\n{list}"));
+    let ringway = Ringway::start(&text(Backend::upstreams([&a]))).await;
+    ringway.reload(&text(Backend::upstreams([&a, &b]))).await;
+    for (healthy, message) in [(false, "upstream is down"), (true, "upstream is up")] {
+        b.set_healthy(healthy);
+        assert_eq!(ringway.wait_for_log(message).await["moved"], 0.0);
+    }
+    assert!(ringway.logged("keys").is_empty());
+}

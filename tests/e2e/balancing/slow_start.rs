@@ -69,3 +69,14 @@ async fn a_reload_that_lengthens_the_ramp_takes_no_keys_back() {
     ringway.reload(&ramped("1h", [&a, &b])).await;
     assert!(points().await >= reached);
 }
+
+#[tokio::test]
+async fn every_ramp_ends_when_the_last_warm_upstream_drains() {
+    let [a, b, c] = Backend::several(["a", "b", "c"]);
+    let ringway = Ringway::start(&ramped("1h", [&a])).await;
+    let text = ramped("1h", [&a, &b, &c]);
+    ringway.reload(&text).await;
+    ringway.reload(&text.replace(&a.entry(""), &a.entry("drain = true"))).await;
+    assert_eq!(ringway.metric("upstream_slow_start", &[]).await, 0.0);
+    assert_eq!(served(&ringway, 100).await, owners(&ring_of(&["b", "c"]), 100));
+}

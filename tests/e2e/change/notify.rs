@@ -51,3 +51,18 @@ async fn the_status_tells_of_a_failed_reload_and_a_stop_asks_for_all_of_its_time
     assert_eq!(next(&socket).await.trim(), "STOPPING=1\nEXTEND_TIMEOUT_USEC=605000000");
     assert!(ringway.exit().await.success());
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_socket_whose_name_starts_with_an_at_sign_is_abstract() {
+    use std::os::{linux::net::SocketAddrExt, unix::net::SocketAddr};
+
+    let a = Backend::start("a");
+    let name = format!("ringway-test-{}", a.address);
+    let address = SocketAddr::from_abstract_name(&name).unwrap();
+    let socket = std::os::unix::net::UnixDatagram::bind_addr(&address).unwrap();
+    socket.set_nonblocking(true).unwrap();
+    let socket = UnixDatagram::from_std(socket).unwrap();
+    let _ringway = supervised(&serving(&a), &[("NOTIFY_SOCKET", &format!("@{name}"))]).await;
+    assert!(next(&socket).await.starts_with("READY=1\n"));
+}

@@ -1,0 +1,77 @@
+//! Changes to a pool's settings.
+
+use humantime::format_duration;
+
+use super::setting::{Setting, SettingChange, changes};
+use crate::config::{Balance, Learn, Pool};
+
+pub fn pool_changes(old: &Pool, new: &Pool) -> Vec<SettingChange> {
+    // `missing_key` follows `balance`, so it would only repeat a change of that.
+    let is_repeat = |name| name == "missing_key" && old.balance != new.balance;
+    changes(settings(old), settings(new)).filter(|change| !is_repeat(change.new.name)).collect()
+}
+
+/// Whether requests are placed by something else than before, so that a request keeps its upstream
+/// only by chance.
+pub fn reshuffles_keys(old: &Pool, new: &Pool) -> bool {
+    [old.balance, new.balance].contains(&Balance::Hash)
+        && (old.key.is_reshuffled_by(&new.key) || old.balance != new.balance)
+}
+
+fn settings(pool: &Pool) -> Vec<Setting> {
+    let Pool {
+        key,
+        missing_key,
+        balance,
+        holding,
+        placement,
+        points_per_weight,
+        max_load,
+        slow_start,
+        attempts,
+        retry_on,
+        eject_on,
+        max_body_size,
+        request_buffer,
+        pin,
+        health,
+        // Members are compared once their sources have been asked.
+        upstreams: _,
+        // These have no part in choosing an upstream.
+        name: _,
+        protocol: _,
+        connect_timeout: _,
+        response_timeout: _,
+        stream_idle_timeout: _,
+        upstream_idle_timeout: _,
+        upstream_header: _,
+        rules: _,
+        tls: _,
+    } = pool;
+    let learn = holding.learn.iter().map(|source| match source {
+        Learn::Header(name) => format!("header:{name}"),
+        Learn::Cookie(name) => format!("cookie:{name}"),
+        Learn::Json(path) => format!("json:{path}"),
+    });
+    vec![
+        Setting::shown("key", key),
+        Setting::shown("balance", balance.name()),
+        Setting::shown("placement", placement.name()),
+        Setting::shown("points_per_weight", points_per_weight),
+        Setting::shown("missing_key", missing_key.name()),
+        Setting::shown("on_move", holding.on_move.name()),
+        Setting::shown("hold_for", format_duration(holding.hold_for)),
+        Setting::shown("max_held_keys", holding.max_keys),
+        Setting::opaque("learn", learn.collect::<Vec<_>>()),
+        Setting::opaque("pin", pin),
+        Setting::optional("max_load", max_load.map(|bound| bound.factor)),
+        Setting::optional("spill_above", max_load.map(|bound| bound.spill_above)),
+        Setting::optional("max_body_size", *max_body_size),
+        Setting::shown("request_buffer", request_buffer),
+        Setting::optional("slow_start", slow_start.map(format_duration)).on_upstream_change(),
+        Setting::shown("attempts", attempts).on_upstream_change(),
+        Setting::opaque("retry_on", retry_on).on_upstream_change(),
+        Setting::opaque("eject_on", eject_on).on_upstream_change(),
+        Setting::opaque("health", health).on_upstream_change(),
+    ]
+}
