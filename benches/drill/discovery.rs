@@ -1,6 +1,6 @@
 //! DNS that rotates, grows, shrinks and fails under load.
 
-use hickory_resolver::proto::op::ResponseCode;
+use hickory_proto::op::ResponseCode;
 use testkit::Ringway;
 use testkit::dns::{Entry, Nameserver};
 use testkit::keys::{owners, wait_for_failure, wait_for_upstreams};

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use hickory_resolver::proto::rr::Name;
+use hickory_proto::rr::Name;
 
 use crate::config::HostPort;
 

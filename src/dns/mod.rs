@@ -1,6 +1,7 @@
 //! A stub resolver: it turns a name into addresses, or into SRV targets.
 
 mod answer;
+mod hosts;
 mod nameserver;
 mod records;
 mod resolv_conf;

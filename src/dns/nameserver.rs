@@ -8,8 +8,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use hickory_resolver::proto::op::{self, Edns, Message};
-use hickory_resolver::proto::rr::{Name, RecordType};
+use hickory_proto::op::{self, Edns, Message};
+use hickory_proto::rr::{Name, RecordType};
 use tokio::time::timeout;
 
 use super::records::{NameserverError, RecordData, Records};

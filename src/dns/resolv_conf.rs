@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr, SocketAddrV6};
 use std::time::Duration;
 use std::{env, fs};
 
-use hickory_resolver::proto::rr::Name;
+use hickory_proto::rr::Name;
 use resolv_conf::ScopedIp;
 use xxhash_rust::xxh3::xxh3_64;
 

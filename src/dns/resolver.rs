@@ -5,11 +5,10 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use hickory_resolver::Hosts;
-use hickory_resolver::proto::op;
-use hickory_resolver::proto::rr::{Name, RecordType};
+use hickory_proto::rr::{Name, RecordType};
 
 use super::answer::{Addresses, Answer, Query};
+use super::hosts::Hosts;
 use super::nameserver::Question;
 use super::records::RecordData;
 use super::resolv_conf::ResolvConf;
@@ -51,7 +50,7 @@ impl Resolver {
     pub async fn resolve(&self, query: &Query, last_good: &Answer) -> Resolution {
         let settings =
             self.resolv_conf.current(|text| ResolvConf::of_process(text, &self.overrides));
-        let (settings, hosts) = match (settings, self.hosts.current(parse_hosts)) {
+        let (settings, hosts) = match (settings, self.hosts.current(Hosts::parse)) {
             (Ok(settings), Ok(hosts)) => (settings, hosts),
             (Err(error), _) | (_, Err(error)) => return Resolution::failed(last_good, error),
         };
@@ -66,7 +65,7 @@ impl Resolver {
 
 impl Lookup<'_> {
     async fn host(&self, name: &str, last: &Answer, may_be_sampled: bool) -> Resolution {
-        let addresses = self.in_hosts_file(name);
+        let addresses = self.hosts.addresses(name);
         if !addresses.is_empty() {
             let answer = Answer { addresses, ..Answer::default() };
             return Resolution { answer, ttl: HOSTS_FILE_TTL, error: None };
@@ -153,19 +152,10 @@ impl Lookup<'_> {
             addresses: addresses.cloned().unwrap_or_default(),
             ..Answer::default()
         };
-        if given.is_some() && self.in_hosts_file(host).is_empty() {
+        if given.is_some() && self.hosts.addresses(host).is_empty() {
             return Resolution { answer: answer(given), ttl: MAX_TTL, error: None };
         }
         self.host(&format!("{host}."), &answer(known), false).await
-    }
-
-    fn in_hosts_file(&self, name: &str) -> Addresses {
-        let listed = |kind| {
-            self.hosts.lookup_static_host(&op::Query::query(Name::from_ascii(name).ok()?, kind))
-        };
-        let lookups = [RecordType::A, RecordType::AAAA].map(listed);
-        let records = lookups.iter().flatten().flat_map(|lookup| lookup.answers());
-        records.filter_map(|record| record.data.ip_addr()).collect()
     }
 }
 
@@ -178,11 +168,4 @@ impl Resolution {
     fn failed(last_good: &Answer, error: String) -> Self {
         Self { answer: last_good.clone(), ttl: MAX_TTL, error: Some(error) }
     }
-}
-
-fn parse_hosts(text: &str) -> Hosts {
-    let mut hosts = Hosts::default();
-    // It passes over bad lines, and reading from a string cannot fail.
-    let _ = hosts.read_hosts_conf(text.as_bytes());
-    hosts
 }

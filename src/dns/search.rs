@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use hickory_resolver::proto::rr::Name;
+use hickory_proto::rr::Name;
 
 use super::nameserver::{Nameserver, Question};
 use super::records::{NameserverError, Records};

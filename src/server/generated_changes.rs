@@ -137,7 +137,7 @@ impl ConfigText {
             6 | 7 => ("slow_start", &["'0s'", "'5s'", "'20s'"]),
             8 => ("eject_on", &["[]", "[503]", "[503]"]),
             9 => ("protocol", &["'http1'", "'http2'"]),
-            10 => ("placement", &["'ring'", "'nginx'"]),
+            10 => ("attempts", &["2", "3"]),
             _ => (pick(&["health.fall", "health.rise"]), &["1", "2", "3"]),
         };
         self.settings.insert(name, format!("{name} = {}\n", pick(values)));

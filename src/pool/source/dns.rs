@@ -225,9 +225,9 @@ impl WatchedName {
 mod tests {
     use std::net::Ipv4Addr;
 
-    use hickory_resolver::proto::op::Message;
-    use hickory_resolver::proto::rr::rdata::SRV;
-    use hickory_resolver::proto::rr::{Name, RData, Record};
+    use hickory_proto::op::Message;
+    use hickory_proto::rr::rdata::SRV;
+    use hickory_proto::rr::{Name, RData, Record};
     use tokio::net::UdpSocket;
 
     use super::*;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use hickory_resolver::proto::rr::RData;
+use hickory_proto::rr::RData;
 use tempfile::TempDir;
 use testkit::dns::{Entry, Nameserver};
 use testkit::tls::{Authority, Leaf, tls_server};

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use hickory_resolver::proto::op::ResponseCode;
-use hickory_resolver::proto::rr::RData;
-use hickory_resolver::proto::rr::rdata::SRV;
+use hickory_proto::op::ResponseCode;
+use hickory_proto::rr::RData;
+use hickory_proto::rr::rdata::SRV;
 use tempfile::TempDir;
 use testkit::dns::{Entry, Nameserver};
 use testkit::keys::{fingerprint, owners, wait_for_failure, wait_for_upstreams};

@@ -1,7 +1,7 @@
 //! A nameserver that sends a sample of its records over UDP, as Consul does.
 
-use hickory_resolver::proto::rr::RData;
-use hickory_resolver::proto::rr::rdata::SRV;
+use hickory_proto::rr::RData;
+use hickory_proto::rr::rdata::SRV;
 use testkit::Ringway;
 use testkit::dns::{Entry, Nameserver, Quirks, Tcp};
 use testkit::keys::{owners, wait_for_upstreams};

@@ -1,6 +1,6 @@
 //! When an upstream fails, its name is looked up again before the TTL is over.
 
-use hickory_resolver::proto::rr::RData;
+use hickory_proto::rr::RData;
 use testkit::Ringway;
 use testkit::dns::{Entry, Nameserver};
 use testkit::pods::{Pods, ip};

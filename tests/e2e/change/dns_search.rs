@@ -2,8 +2,8 @@
 
 use std::net::Ipv6Addr;
 
-use hickory_resolver::proto::op::ResponseCode;
-use hickory_resolver::proto::rr::RData;
+use hickory_proto::op::ResponseCode;
+use hickory_proto::rr::RData;
 use testkit::dns::{Entry, Nameserver};
 use testkit::keys::wait_for_failure;
 use testkit::pods::{Pods, ip};

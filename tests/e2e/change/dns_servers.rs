@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use hickory_resolver::proto::op::ResponseCode;
-use hickory_resolver::proto::rr::RData;
-use hickory_resolver::proto::rr::rdata::CNAME;
+use hickory_proto::op::ResponseCode;
+use hickory_proto::rr::RData;
+use hickory_proto::rr::rdata::CNAME;
 use tempfile::TempDir;
 use testkit::dns::{Entry, Nameserver, Quirks, config_asking};
 use testkit::pods::{Pods, ip};
