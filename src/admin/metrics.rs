@@ -172,7 +172,7 @@ fn add_process(out: &mut Exposition, process: &Process) {
     }
     out.add(&LOG_DROPPED, &[("log", "access")], ACCESS_LINES_DROPPED.load(Relaxed) as f64);
     out.add(&LOG_DROPPED, &[("log", "diagnostic")], DIAGNOSTIC_LINES_DROPPED.load(Relaxed) as f64);
-    for ((peer, scope, code), count) in http2::errors() {
+    for (http2::ErrorLabels { peer, scope, code }, count) in http2::errors() {
         out.add(&HTTP2_ERRORS, &[("code", code), ("peer", peer), ("scope", scope)], count as f64);
     }
     let (buffered, times_full) = proxy::buffer_use();

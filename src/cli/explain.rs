@@ -97,7 +97,7 @@ impl Args {
             None => Vec::new(),
         };
         let usual = if self.body.is_some() { Method::POST } else { Method::GET };
-        let mended = http1::mend_target(format!("GET {} HTTP/1.1", url.target).as_bytes());
+        let mended = http1::escape_target(format!("GET {} HTTP/1.1", url.target).as_bytes());
         let target = mended.as_ref().map_or(url.target.as_bytes(), |(_, mended)| mended);
         let mut request =
             Request::builder().method(self.method.clone().unwrap_or(usual)).uri(target);

@@ -17,15 +17,15 @@ use crate::runtime::throttle::Throttle;
 
 const BACKOFF: Duration = Duration::from_millis(50);
 
-/// It does not block, and belongs to no runtime.
+/// A non-blocking listening socket that is not registered with any runtime.
 pub type ListenSocket = Arc<std::net::TcpListener>;
 
 pub struct Acceptor {
     socket: ListenSocket,
-    /// A duplicate that this thread's runtime watches, made on first use. It poses as a stream,
-    /// since tokio's listener would have the runtime watch each connection too.
+    /// A duplicate of the socket, registered with this thread's runtime on first use. It is wrapped
+    /// as a stream, because tokio's listener would also register each connection that it accepts.
     registered: Option<tokio::net::TcpStream>,
-    /// Since the queue was last found empty.
+    /// Whether a connection was accepted since the accept queue was last found empty.
     has_accepted: Cell<bool>,
     log_throttle: Throttle,
 }
@@ -40,7 +40,8 @@ impl Acceptor {
         }
     }
 
-    /// The next connection. Without a file descriptor for it, it leaves it queued and waits.
+    /// Returns the next connection. If the process has no file descriptor left, the connection
+    /// stays in the kernel's queue until it has one.
     pub async fn accept(&mut self) -> (TcpStream, SocketAddr) {
         loop {
             match self.try_accept().await {
@@ -56,7 +57,7 @@ impl Acceptor {
         }
     }
 
-    /// A connection that the kernel has queued, whether or not the runtime has heard of it.
+    /// Accepts a connection that the kernel has queued, without waiting for the runtime's event.
     pub fn accept_queued(&self) -> io::Result<(TcpStream, SocketAddr)> {
         let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
         let (stream, peer) = acceptfrom_with(&*self.socket, flags)?;
@@ -71,7 +72,8 @@ impl Acceptor {
         }
         let registered = self.registered.as_ref().expect("it has just been set");
         let accept = || {
-            // An accept that finds nothing has made a socket first, and costs far more than a poll.
+            // The kernel allocates a socket before it looks at the queue, so an accept that finds
+            // nothing costs far more than asking with poll(2) first.
             let mut asked = [PollFd::new(&*self.socket, PollFlags::IN)];
             let is_empty =
                 self.has_accepted.get() && poll(&mut asked, Some(&Timespec::default())) == Ok(0);

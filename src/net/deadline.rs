@@ -6,9 +6,9 @@ use std::task::Context;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep, sleep_until};
 
-/// Deadlines mostly move later and seldom pass. This leaves the runtime's timer where it is until
-/// it fires or an earlier one is wanted, so a request does not touch the timer wheel. It belongs
-/// to one task.
+/// Deadlines mostly move later and seldom pass. So the runtime's timer is left where it is until it
+/// fires or an earlier time is wanted, and most requests never touch it. Only one task may use a
+/// `Deadline`.
 #[derive(Default)]
 pub struct Deadline(Option<Pin<Box<Sleep>>>);
 

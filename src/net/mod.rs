@@ -1,19 +1,19 @@
 //! Sockets, timers and tasks, as both sides of the proxy use them.
 
 mod accept;
+mod buffered;
 mod deadline;
 mod offload;
 mod quota;
 mod socket;
-mod stream;
 mod task;
 
 pub use accept::{Acceptor, ListenSocket};
+pub use buffered::{BufferedSocket, Hangup, Transport, trim_spare_buffers};
 pub use deadline::Deadline;
 pub use offload::Offload;
 pub use quota::{Quota, next_turn};
 pub use socket::Socket;
-pub use stream::{Hangup, Stream, Transport, trim_spare_buffers};
 pub use task::{Task, runtime, spawn_critical};
 
 use std::io;

@@ -6,13 +6,13 @@ use std::sync::{Mutex, PoisonError};
 
 use tokio::sync::oneshot;
 
-/// How much less of a busy core it gets than a worker does.
+/// The thread runs at a lower priority than the workers.
 const NICENESS: i32 = 10;
 
 type Job = Box<dyn FnOnce() + Send>;
 
-/// Its one thread starts at the first job and stays. The runtime's own pool starts threads again
-/// and again, and panics when the system has none to give.
+/// Runs jobs on one thread, which starts with the first job and then stays. tokio's own blocking
+/// pool is not used, because it panics when the system cannot start another thread.
 pub struct Offload {
     name: &'static str,
     jobs: Mutex<Option<Sender<Job>>>,
@@ -23,8 +23,8 @@ impl Offload {
         Self { name, jobs: Mutex::new(None) }
     }
 
-    /// Jobs run in order, and one that nobody waits for any more is skipped. Without a thread, the
-    /// caller does the work itself.
+    /// Jobs run in order, and a job whose caller has stopped waiting is skipped. If the thread
+    /// cannot be started, the job runs on the caller's thread.
     pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
         let (done, result) = oneshot::channel();
         let job = Box::new(move || {
@@ -43,7 +43,7 @@ impl Offload {
         if jobs.is_none() {
             let (sender, queue) = mpsc::channel::<Job>();
             let started = std::thread::Builder::new().name(self.name.into()).spawn(move || {
-                // On Linux this is the thread's own.
+                // On Linux this changes only the calling thread's priority.
                 let _ = rustix::process::nice(NICENESS);
                 queue.into_iter().for_each(|job| job());
             });

@@ -1,9 +1,10 @@
-//! Fairness: a connection that always has more to do lets the others have their turn.
+//! Fairness: a connection that always has more to do must let the worker's others have their turn.
 
 use std::cell::{Cell, RefCell};
 use std::task::{Context, Poll, Waker};
 
-/// In bytes moved. Other work is charged as the bytes that take as long.
+/// How many bytes a connection may move in one turn. Other work is charged as the number of bytes
+/// that take as long to move.
 const PER_TURN: usize = 128 << 10;
 
 thread_local! {
@@ -14,11 +15,11 @@ thread_local! {
 #[derive(Default)]
 pub struct Quota {
     spent: Cell<u32>,
-    /// The turn that `spent` is of.
+    /// The turn in which `spent` was counted.
     turn: Cell<u32>,
 }
 
-/// For a worker that has just looked for other work.
+/// Renews every quota. It is called when the worker has looked for other work.
 pub(super) fn begin_turn() {
     TURN.set(TURN.get().wrapping_add(1));
 }
@@ -42,11 +43,13 @@ impl Quota {
     fn wait_for_turn(cx: &Context<'_>) -> Poll<()> {
         WAITING.with_borrow_mut(|waiting| {
             if waiting.is_empty() {
-                // The owner cannot yield by itself: any wake-up would bring it back too early.
+                // A separate task does the yielding. If the connection's own task yielded, any
+                // other wake-up would bring it back before the worker had looked for other work.
                 tokio::task::spawn_local(async {
                     tokio::task::yield_now().await;
                     begin_turn();
-                    // Of the streams that share a quota, the first to run can spend all of it.
+                    // The first of the HTTP/2 streams that share a quota can spend all of it, so
+                    // they take turns at being first.
                     let mut waiting = WAITING.take();
                     waiting.rotate_left(1);
                     waiting.into_iter().for_each(Waker::wake);
@@ -60,7 +63,7 @@ impl Quota {
     }
 }
 
-/// Returns after the worker's other ready work, writes included.
+/// Returns after the worker has done its other ready work, including its batch of writes.
 pub async fn next_turn() {
     let quota = Quota::default();
     quota.spend(PER_TURN);

@@ -1,4 +1,4 @@
-//! A TCP or Unix socket, as the kernel and the runtime have it.
+//! A TCP or Unix socket, without buffers or TLS.
 
 use std::io::{self, IoSlice};
 use std::mem;
@@ -18,16 +18,16 @@ use tokio::net::{TcpStream, UnixStream};
 pub enum Socket {
     Tcp(TcpStream),
     Unix(UnixStream),
-    /// A client's socket, which must not block. The runtime is told of it only when there is
-    /// something to wait for, so a short connection never reaches epoll.
-    Unwatched(std::net::TcpStream),
-    /// The runtime could not take it, and closed it.
+    /// A client's non-blocking socket. It is registered with the runtime only once there is
+    /// something to wait for, so a short connection is never added to epoll.
+    Unregistered(std::net::TcpStream),
+    /// Registering the socket with the runtime failed, which closed it.
     Lost,
 }
 
-macro_rules! on_watched {
+macro_rules! on_registered {
     ($this:expr, $socket:ident => $action:expr) => {{
-        $this.watch()?;
+        $this.register()?;
         match $this {
             Socket::Tcp($socket) => $action,
             Socket::Unix($socket) => $action,
@@ -41,31 +41,31 @@ impl Socket {
         match self {
             Self::Tcp(socket) => Ok(socket.as_fd()),
             Self::Unix(socket) => Ok(socket.as_fd()),
-            Self::Unwatched(socket) => Ok(socket.as_fd()),
+            Self::Unregistered(socket) => Ok(socket.as_fd()),
             Self::Lost => Err(io::ErrorKind::NotConnected.into()),
         }
     }
 
-    pub fn is_unwatched(&self) -> bool {
-        matches!(self, Self::Unwatched(_))
+    pub fn is_unregistered(&self) -> bool {
+        matches!(self, Self::Unregistered(_))
     }
 
-    pub fn watch(&mut self) -> io::Result<()> {
-        if self.is_unwatched()
-            && let Self::Unwatched(socket) = mem::replace(self, Self::Lost)
+    pub fn register(&mut self) -> io::Result<()> {
+        if self.is_unregistered()
+            && let Self::Unregistered(socket) = mem::replace(self, Self::Lost)
         {
             *self = Self::Tcp(TcpStream::from_std(socket)?);
         }
         Ok(())
     }
 
-    /// Reads once into the room that `bytes` has, for a caller that the runtime has just woken.
-    /// `Pending` says that this was all, and that the runtime will wake it again.
+    /// Reads once into the spare capacity of `bytes`, after the runtime has reported the socket
+    /// readable. `Pending` means that there is no more to read, and that `cx` will be woken again.
     #[inline]
-    pub fn read_news(&self, cx: &mut Context<'_>, bytes: &mut Vec<u8>) -> io::Result<Poll<()>> {
+    pub fn read_ready(&self, cx: &mut Context<'_>, bytes: &mut Vec<u8>) -> io::Result<Poll<()>> {
         let fd = self.fd()?;
         let read = || match recv(fd, spare_capacity(bytes), RecvFlags::empty())?.0 {
-            // A short read has taken all, which saves the one that would find nothing.
+            // A short read has emptied the socket. Saying so saves a read that would find nothing.
             1.. if bytes.len() < bytes.capacity() => Err(io::ErrorKind::WouldBlock.into()),
             _ => Ok(()),
         };
@@ -84,13 +84,13 @@ impl Socket {
 
     /// Waits for bytes of a client, and copies them without taking them.
     pub async fn peek(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        self.watch()?;
+        self.register()?;
         let Self::Tcp(socket) = self else { return Err(io::ErrorKind::NotConnected.into()) };
         socket.peek(into).await
     }
 
-    /// Asks the kernel, not the runtime's last news, which of `events` hold. It always tells of
-    /// an error.
+    /// Asks the kernel which of `events` hold now; the runtime may not have heard yet. An error is
+    /// always reported.
     pub fn events_now(&self, events: PollFlags) -> PollFlags {
         let Ok(fd) = self.fd() else { return PollFlags::ERR };
         let mut asked = [PollFd::new(&fd, events)];
@@ -119,7 +119,7 @@ impl Socket {
         };
         let mut has_failed = check(self);
         while has_failed.is_err() {
-            self.watch()?;
+            self.register()?;
             let Self::Tcp(socket) = &*self else { break };
             ready!(socket.poll_write_ready(cx))?;
             has_failed = socket.try_io(Interest::WRITABLE, || check(self));
@@ -136,7 +136,7 @@ impl Socket {
         SockRef::from(&self.fd()?).set_tcp_notsent_lowat(bytes)
     }
 
-    /// Does not wait, and leaves the runtime out of it.
+    /// Sends without waiting, and without involving the runtime.
     pub fn send(&self, bytes: &[u8], flags: SendFlags) -> io::Result<usize> {
         Ok(send(self.fd()?, bytes, flags | SendFlags::NOSIGNAL)?)
     }
@@ -149,8 +149,9 @@ impl AsyncRead for Socket {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let this = self.get_mut();
-        if let Self::Unwatched(socket) = this {
-            // The buffer may be large, and only initialised memory can be filled in place.
+        if let Self::Unregistered(socket) = this {
+            // Without `unsafe`, reading into `buf` in place would first zero all of it, and it may
+            // be large. Copying from the stack is cheaper.
             let mut first = [mem::MaybeUninit::uninit(); 8 << 10];
             let room = first.len().min(buf.remaining());
             match recv(socket, &mut first[..room], RecvFlags::empty()) {
@@ -161,7 +162,7 @@ impl AsyncRead for Socket {
                 }
             }
         }
-        on_watched!(this, socket => Pin::new(socket).poll_read(cx, buf))
+        on_registered!(this, socket => Pin::new(socket).poll_read(cx, buf))
     }
 }
 
@@ -174,7 +175,7 @@ impl AsyncWrite for Socket {
         let this = self.get_mut();
         match this.send(buf, SendFlags::empty()) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                on_watched!(this, socket => Pin::new(socket).poll_write(cx, buf))
+                on_registered!(this, socket => Pin::new(socket).poll_write(cx, buf))
             }
             sent => Poll::Ready(sent),
         }
@@ -189,7 +190,7 @@ impl AsyncWrite for Socket {
             return self.poll_write(cx, only);
         }
         let this = self.get_mut();
-        on_watched!(this, socket => Pin::new(socket).poll_write_vectored(cx, bufs))
+        on_registered!(this, socket => Pin::new(socket).poll_write_vectored(cx, bufs))
     }
 
     fn is_write_vectored(&self) -> bool {

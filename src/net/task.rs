@@ -9,7 +9,8 @@ use crate::runtime::supervision::Critical;
 
 /// A runtime for the calling thread alone, whose tasks need not be `Send`.
 pub fn runtime() -> io::Result<LocalRuntime> {
-    // Tokio's default of 61 would look for events, with a system call, in the middle of a batch.
+    // With its default of 61, tokio would poll for events, which is a system call, in the middle of
+    // a batch of requests.
     Builder::new_current_thread()
         .event_interval(512)
         .on_thread_unpark(super::quota::begin_turn)
@@ -17,7 +18,7 @@ pub fn runtime() -> io::Result<LocalRuntime> {
         .build_local(LocalOptions::default())
 }
 
-/// A task that the process needs until its owner is dropped.
+/// A task that is aborted when this is dropped. If it panics, the process stops.
 pub struct Task(JoinHandle<()>);
 
 impl Task {
@@ -27,7 +28,7 @@ impl Task {
     }
 }
 
-/// Starts a task whose panic stops the process. It goes by the name of the file that started it.
+/// Starts a task whose panic stops the process. The log names it by the file that started it.
 #[track_caller]
 pub fn spawn_critical(future: impl Future<Output = ()> + 'static) -> JoinHandle<()> {
     let name = std::panic::Location::caller().file();

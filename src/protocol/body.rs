@@ -1,4 +1,4 @@
-//! A message's body, whatever its version and direction.
+//! A request's or a response's body, in either HTTP version.
 
 use std::task::{Context, Poll};
 
@@ -13,7 +13,7 @@ pub struct Request<D> {
     pub head: Box<request::Parts>,
     /// The target as it was sent, if bytes had to be percent-encoded to make a URI of it.
     pub sent_target: Option<Bytes>,
-    pub length: Length,
+    pub length: BodyLength,
     pub downstream: D,
 }
 
@@ -25,7 +25,7 @@ impl<D> Request<D> {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Length {
+pub enum BodyLength {
     /// The message ends with its head.
     NoBody,
     Known(u64),
@@ -33,15 +33,15 @@ pub enum Length {
 }
 
 #[derive(Clone)]
-pub enum Piece {
+pub enum BodyPiece {
     Data(Bytes),
-    /// The body's end, perhaps with no bytes.
+    /// The last piece of the body. It may be empty.
     Last(Bytes),
-    /// Also its end.
+    /// Trailers also end the body.
     Trailers(Box<HeaderMap>),
 }
 
-impl Piece {
+impl BodyPiece {
     pub fn data(&self) -> &[u8] {
         match self {
             Self::Data(data) | Self::Last(data) => data,
@@ -54,53 +54,54 @@ impl Piece {
     }
 }
 
-/// Why a message will not be whole.
+/// Why a request or a response will not be completed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Broken {
+pub struct StreamError {
     pub failure: Failure,
     /// The code with which an upstream reset its HTTP/2 stream.
     pub reset: Option<u32>,
 }
 
-impl Broken {
+impl StreamError {
     /// Whether the upstream said that it did not process the request.
     pub fn was_refused(self) -> bool {
         self.reset == Some(h2::Reason::REFUSED_STREAM.into())
     }
 }
 
-impl From<Failure> for Broken {
+impl From<Failure> for StreamError {
     fn from(failure: Failure) -> Self {
         Self { failure, reset: None }
     }
 }
 
-pub trait Source {
-    /// Not to be called again after the end, or an error.
-    fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<Piece, Broken>>;
+pub trait BodySource {
+    /// Must not be called again after the body's end or an error.
+    fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<BodyPiece, StreamError>>;
 
-    /// To be called in place of `poll_piece` while no piece is wanted.
+    /// Must be called instead of `poll_piece` while no piece is wanted, so that HTTP/2 frames keep
+    /// being taken off the shared connection.
     fn pause(&mut self, cx: &mut Context<'_>);
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Sent {
-    /// The message is over. At a stated length that can be before its last piece.
-    Whole,
-    SoFar,
+pub enum SendState {
+    /// The whole message is sent. With a stated length that can be before its last piece.
+    Complete,
+    Partial,
     /// The peer takes no more.
     Refused,
 }
 
-pub trait Sink {
+pub trait BodySink {
     fn has_room(&self) -> bool;
 
-    /// Only while it has room.
-    fn push(&mut self, piece: Piece);
+    /// May be called only while `has_room` is true.
+    fn push(&mut self, piece: BodyPiece);
 
     /// A number that changes whenever the peer takes bytes.
     fn progress(&self) -> usize;
 
     /// Ready once the head and every piece so far are on their way.
-    fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<Sent>;
+    fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<SendState>;
 }

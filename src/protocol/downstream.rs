@@ -4,12 +4,12 @@ use std::task::{Context, Poll};
 
 use http::response;
 
-use super::body::{Broken, Length, Piece, Sent, Sink, Source};
-use super::http1::{self, Fate};
+use super::body::{BodyLength, BodyPiece, BodySink, BodySource, SendState, StreamError};
+use super::http1::{self, AfterExchange};
 use super::http2;
-use crate::net::Stream;
+use crate::net::BufferedSocket;
 
-/// The first read of its body gives `100 Continue` to a client that waits for it.
+/// If the client waits for `100 Continue`, it gets that when its body is first read.
 pub enum Downstream {
     Http1(http1::Downstream),
     Http2(http2::Downstream),
@@ -31,33 +31,21 @@ impl Downstream {
         either!(self, side => side.poll_gone(cx))
     }
 
-    /// A 1xx response is a hint, so a client that cannot take it goes without.
+    /// A 1xx response is only a hint, so it is dropped if the client cannot take it now.
     pub fn send_interim(&mut self, head: response::Parts) {
         either!(self, side => side.send_interim(head));
     }
 
     /// With `is_last`, an HTTP/1 client is told that its connection takes no further request.
-    pub fn send_head(&mut self, head: response::Parts, length: Length, is_last: bool) {
+    pub fn send_head(&mut self, head: response::Parts, length: BodyLength, is_last: bool) {
         match self {
             Self::Http1(side) => side.send_head(head, length, is_last),
             Self::Http2(side) => side.send_head(head, length),
         }
     }
 
-    /// Whether the rest of the request's body has to be read for the client's sake.
-    pub fn needs_body_read(&self) -> bool {
-        match self {
-            Self::Http1(side) => side.may_stay_open(),
-            Self::Http2(_) => true,
-        }
-    }
-
-    pub fn can_end_with_trailers(&self) -> bool {
-        matches!(self, Self::Http2(side) if side.has_room())
-    }
-
     /// The client's connection, once a 101 is sent.
-    pub fn take_tunnel(&mut self) -> Option<Stream> {
+    pub fn take_tunnel(&mut self) -> Option<BufferedSocket> {
         match self {
             Self::Http1(side) => Some(side.take_tunnel()),
             Self::Http2(_) => None,
@@ -65,27 +53,27 @@ impl Downstream {
     }
 
     /// Ends an exchange whose response is whole.
-    pub fn finish(self) -> Fate {
+    pub fn finish(self) -> AfterExchange {
         match self {
             Self::Http1(side) => side.finish(),
-            Self::Http2(_) => Fate::KeepOpen(None),
+            Self::Http2(_) => AfterExchange::KeepAlive(None),
         }
     }
 
     /// Ends an exchange so that no client takes an unfinished response for a whole one.
-    pub async fn abort(self, broken: Broken) -> Fate {
+    pub async fn abort(self, error: StreamError) -> AfterExchange {
         match self {
             Self::Http1(side) => side.abort(),
             Self::Http2(side) => {
-                side.abort(broken).await;
-                Fate::KeepOpen(None)
+                side.abort(error).await;
+                AfterExchange::KeepAlive(None)
             }
         }
     }
 }
 
-impl Source for Downstream {
-    fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<Piece, Broken>> {
+impl BodySource for Downstream {
+    fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<BodyPiece, StreamError>> {
         either!(self, side => side.poll_piece(cx))
     }
 
@@ -94,12 +82,12 @@ impl Source for Downstream {
     }
 }
 
-impl Sink for Downstream {
+impl BodySink for Downstream {
     fn has_room(&self) -> bool {
         either!(self, side => side.has_room())
     }
 
-    fn push(&mut self, piece: Piece) {
+    fn push(&mut self, piece: BodyPiece) {
         either!(self, side => side.push(piece));
     }
 
@@ -107,7 +95,7 @@ impl Sink for Downstream {
         either!(self, side => side.progress())
     }
 
-    fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<Sent> {
+    fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<SendState> {
         either!(self, side => side.poll_sent(cx))
     }
 }

@@ -83,7 +83,7 @@ impl Failure {
         matches!(self.status().as_u16(), 502 | 504)
     }
 
-    /// Whether what follows such a request on its connection cannot be relied on.
+    /// Whether the client's connection must close, because the next request's start is uncertain.
     pub fn ends_connection(self) -> bool {
         use Failure::{BadHost, BadRequest, BodyTimeout, Connect, UnknownCoding};
         matches!(self, BadRequest | BadHost | Connect | UnknownCoding | BodyTimeout)
@@ -92,7 +92,7 @@ impl Failure {
     /// The gRPC status code that tells a client the same.
     pub fn grpc_status(self) -> u16 {
         match self.status().as_u16() {
-            // As for a client that could not connect by itself.
+            // UNAVAILABLE is what a gRPC client reports when its own connect times out.
             _ if self == Self::ConnectTimeout => 14,
             400 => 3,              // INVALID_ARGUMENT
             403 => 7,              // PERMISSION_DENIED

@@ -1,4 +1,4 @@
-//! What fields' names mean, and the syntax that list-valued ones share (RFC 9110, section 5.6.1).
+//! Header fields: which ones are hop-by-hop, and the syntax of lists (RFC 9110, section 5.6.1).
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
@@ -50,7 +50,7 @@ pub fn is_continue(expectation: &HeaderValue) -> bool {
     expectation.as_bytes().eq_ignore_ascii_case(b"100-continue")
 }
 
-/// By the last `Expect`, as for hyper.
+/// Looks at the last `Expect` field, as hyper does.
 pub fn expects_continue(headers: &HeaderMap) -> bool {
     headers.get_all(header::EXPECT).iter().next_back().is_some_and(is_continue)
 }

@@ -5,12 +5,12 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 pub use crate::protocol::fields::is_hop_by_hop;
 use crate::protocol::fields::items;
 
-/// Whether a `Connection` value names fields other than those that go anyway.
+/// Whether a `Connection` value may name a field that would otherwise be passed on.
 pub fn names_fields(connection: &HeaderValue) -> bool {
     connection != "keep-alive" && !connection.as_bytes().eq_ignore_ascii_case(b"keep-alive")
 }
 
-/// Removes the fields that `Connection` names, but for those that frame and address a message.
+/// Removes the fields that `Connection` names, except `Host` and `LocalResponseParts-BodyLength`.
 pub fn remove_named(headers: &mut HeaderMap) {
     let named = headers.get_all(header::CONNECTION).iter().flat_map(items);
     for name in named.filter_map(|item| HeaderName::from_bytes(item).ok()).collect::<Vec<_>>() {

@@ -1,46 +1,46 @@
-//! The answers that Ringway makes itself. None names an address.
+//! The responses that Ringway makes itself. None of them reveals an upstream's address.
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 
-use super::body::Broken;
+use super::body::StreamError;
 use super::failure::Failure;
 
 const METHODS: HeaderValue =
     HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS");
 
-pub struct LocalResponse(pub Box<Content>);
+pub struct LocalResponse(pub Box<LocalResponseParts>);
 
-pub struct Content {
+pub struct LocalResponseParts {
     pub status: StatusCode,
-    /// For the metrics.
+    /// The `cause` label in the metrics.
     pub cause: &'static str,
-    /// `None` for an answer that is no failure.
-    pub broken: Option<Broken>,
+    /// `None` for a response that is not an error, such as a redirect.
+    pub error: Option<StreamError>,
     pub headers: HeaderMap,
     pub body: Bytes,
 }
 
 impl From<Failure> for LocalResponse {
     fn from(failure: Failure) -> Self {
-        Broken::from(failure).into()
+        StreamError::from(failure).into()
     }
 }
 
-impl From<Broken> for LocalResponse {
+impl From<StreamError> for LocalResponse {
     #[cold]
-    fn from(broken: Broken) -> Self {
-        let failure = broken.failure;
+    fn from(error: StreamError) -> Self {
+        let failure = error.failure;
         let text = format!("{}: {failure}\n", failure.status());
-        let mut answer = Self::new(failure.status(), failure.cause(), text.into());
-        let Content { headers, .. } = &mut *answer.0;
+        let mut response = Self::new(failure.status(), failure.cause(), text.into());
+        let LocalResponseParts { headers, .. } = &mut *response.0;
         headers.insert("proxy-status", HeaderValue::from_static(failure.proxy_status()));
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
         if failure == Failure::Connect {
             headers.insert(header::ALLOW, METHODS);
         }
-        answer.0.broken = Some(broken);
-        answer
+        response.0.error = Some(error);
+        response
     }
 }
 
@@ -54,7 +54,7 @@ impl LocalResponse {
         if !matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
             headers.insert(header::CONTENT_LENGTH, body.len().into());
         }
-        Self(Box::new(Content { status, cause, broken: None, headers, body }))
+        Self(Box::new(LocalResponseParts { status, cause, error: None, headers, body }))
     }
 
     /// For `Max-Forwards: 0`. A TRACE is not echoed, since that would show its cookies to scripts.
@@ -63,8 +63,8 @@ impl LocalResponse {
             Method::OPTIONS => StatusCode::OK,
             _ => StatusCode::METHOD_NOT_ALLOWED,
         };
-        let mut answer = Self::new(status, "max_forwards", Bytes::new());
-        answer.0.headers.insert(header::ALLOW, METHODS);
-        answer
+        let mut response = Self::new(status, "max_forwards", Bytes::new());
+        response.0.headers.insert(header::ALLOW, METHODS);
+        response
     }
 }

@@ -1,8 +1,9 @@
-//! HTTP on the wire: all that names hyper or h2.
+//! HTTP on the wire. All of the proxy's use of hyper and h2 is here.
 //!
-//! It offers two things. A [`Downstream`] is one request of a client, and the way to answer it. A
-//! [`Link`] is one request to an upstream, and its answer. Each is a [`Source`] of one body and a
-//! [`Sink`] for the other. Neither has a task or a timer: they move only when their owner polls.
+//! It offers two types. A [`Downstream`] is one request of a client, and the way to respond to it.
+//! A [`UpstreamRequest`] is one request to an upstream, and its response. Each is a [`BodySource`]
+//! of one body and a [`BodySink`] for the other. Neither has a task or a timer, so they make
+//! progress only when their owner polls them.
 
 mod body;
 mod downstream;
@@ -11,13 +12,13 @@ pub mod fields;
 pub mod hop_by_hop;
 pub mod http1;
 pub mod http2;
-mod link;
 pub mod local_response;
 mod send;
+mod upstream_request;
 
-pub use body::{Broken, Length, Piece, Request, Sent, Sink, Source};
+pub use body::{BodyLength, BodyPiece, BodySink, BodySource, Request, SendState, StreamError};
 pub use downstream::Downstream;
 pub use fields::MAX_FIELDS;
-pub use http1::Fate;
-pub use link::Link;
-pub use send::{ErrorScope, Reach, SendError, Sending};
+pub use http1::AfterExchange;
+pub use send::{Delivery, ErrorScope, ResponseHead, SendError, SendOptions};
+pub use upstream_request::UpstreamRequest;

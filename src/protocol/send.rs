@@ -1,21 +1,29 @@
-//! How a request is sent to an upstream, and how that can fail.
+//! How a request is sent to an upstream, and what can come of it.
 
-use super::body::{Broken, Length};
+use http::response;
+
+use super::body::{BodyLength, StreamError};
 use super::failure::Failure;
 
 #[derive(Clone, Copy)]
-pub struct Sending {
-    pub length: Length,
+pub struct SendOptions {
+    pub length: BodyLength,
     /// The head is written without waiting for the worker's batch of writes. The longer a request
     /// waits on a reused connection, the likelier it is to cross with the upstream's close.
     pub is_urgent: bool,
 }
 
+/// The head of an upstream's response, and how its body will come.
+pub struct ResponseHead {
+    pub head: response::Parts,
+    pub length: BodyLength,
+}
+
 /// How far a failed attempt got, which decides whether another is safe.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Reach {
+pub enum Delivery {
     /// The upstream cannot have acted on the request.
-    Unsent,
+    NotSent,
     /// It may have, but the connection died before any response.
     Unanswered,
     /// Another attempt would not help, or would hide what happened.
@@ -34,17 +42,17 @@ pub enum ErrorScope {
 
 #[derive(Debug, Clone, Copy)]
 pub struct SendError {
-    pub broken: Broken,
-    pub reach: Reach,
+    pub error: StreamError,
+    pub delivery: Delivery,
     pub scope: ErrorScope,
 }
 
 impl SendError {
-    pub fn new(failure: Failure, reach: Reach) -> Self {
-        Self { broken: failure.into(), reach, scope: ErrorScope::Request }
+    pub fn new(failure: Failure, delivery: Delivery) -> Self {
+        Self { error: failure.into(), delivery, scope: ErrorScope::Request }
     }
 
-    pub(super) fn of_connection(failure: Failure, reach: Reach) -> Self {
-        Self { scope: ErrorScope::Connection, ..Self::new(failure, reach) }
+    pub(super) fn of_connection(failure: Failure, delivery: Delivery) -> Self {
+        Self { scope: ErrorScope::Connection, ..Self::new(failure, delivery) }
     }
 }

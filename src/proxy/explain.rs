@@ -9,12 +9,12 @@ use http::HeaderMap;
 use http::request::Parts;
 use serde::Serialize;
 
-use super::exchange::RequestSummary;
 use super::prepare;
+use super::summary::RequestSummary;
 use crate::config::{Balance, Config, Listener, Pool};
 use crate::key::BodyKeys;
 use crate::pool::PoolSnapshot;
-use crate::protocol::Length;
+use crate::protocol::BodyLength;
 use crate::protocol::failure::Failure;
 use crate::protocol::local_response::LocalResponse;
 use crate::request::ip_text;
@@ -153,7 +153,7 @@ impl Rehearsal<'_> {
         snapshot: &PoolSnapshot,
     ) -> Result<(), Failure> {
         let (Question { head, body, .. }, told) = (&mut self.question, &mut self.told);
-        let length = Length::Known(body.len() as u64);
+        let length = BodyLength::Known(body.len() as u64);
         let body_keys = match super::buffer::is_read_ahead(pool, length, &self.asked, checked) {
             true => BodyKeys::of(&pool.key, body),
             false => BodyKeys::default(),

@@ -7,41 +7,46 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::request::Parts;
 
+use super::buffer;
 use super::exchange::Exchange;
 use crate::balance::Destination;
 use crate::config::{Balance, MissingKey, Pool, Protocol};
 use crate::hold::{Digest, Store, Table};
 use crate::key::BodyKeys;
+use crate::net::Offload;
+use crate::protocol::BodyLength;
 use crate::protocol::failure::Failure;
 use crate::protocol::local_response::LocalResponse;
 use crate::request::{self, Arrival, CheckedHead, Origin, Received};
-use crate::route::Decision;
 use crate::worker::{ClientConnection, PoolView};
 
-pub struct Plan {
+/// A larger body is parsed on another thread, so that it holds up no other request.
+const MAX_PARSED_IN_PLACE: usize = 32 << 10;
+/// What parsing a byte costs the connection's quota, as the bytes that take as long to move.
+const PARSING_COST: usize = 8;
+
+static PARSER: Offload = Offload::new("json");
+
+pub struct PreparedRequest {
     pub pool: Rc<PoolView>,
     pub checked: CheckedHead,
     pub origin: Origin,
     pub protocol: Protocol,
     pub keeps_header_case: bool,
+    pub key: Option<Vec<u8>>,
     pub destination: Destination,
-    /// Of the key, in a pool that holds keys.
+    /// The key's digest, in a pool that holds keys.
     pub digest: Option<Digest>,
     pub store: Option<Arc<Store>>,
 }
 
-pub enum Verdict {
-    Forward(Box<Plan>),
-    LocalResponse(LocalResponse),
-}
-
 /// Checks the head, and finds the request's pool.
-pub fn make(
+pub fn route(
+    exchange: &mut Exchange,
     head: &mut Parts,
     sent_target: Option<Bytes>,
-    exchange: &mut Exchange,
-) -> Result<Verdict, Failure> {
-    let Exchange { client, record, upload, edits, .. } = exchange;
+) -> Result<Box<PreparedRequest>, LocalResponse> {
+    let client = exchange.client();
     let view = client.worker.view();
     let listener = client.listener.config();
 
@@ -55,34 +60,31 @@ pub fn make(
         subject: client.subject.as_deref().map(String::as_str),
     };
     let origin = Origin::of(&arrival, &head.headers);
-    record.client_ip = origin.ip;
+    exchange.record().client_ip = origin.ip;
     let checked = CheckedHead::of(head, sent_target, listener.max_header_size)?;
-    let request = Received { head, checked: &checked, origin: &origin };
-    let Decision { pool, edits: decided, .. } = view.router().decide(&request, &arrival);
-    if let Some(mut decided) = decided {
-        (record.request_id, upload.ruled) = (decided.request_id.take(), decided.request_names());
-        *edits = Some(decided);
+    let decision =
+        view.router().decide(&Received { head, checked: &checked, origin: &origin }, &arrival);
+    if let Some(edits) = decision.edits {
+        exchange.set_edits(edits);
     }
-    let pool = match pool {
-        Ok(index) => &view.pools[index],
-        Err(answer) => return Ok(Verdict::LocalResponse(answer)),
-    };
+    let pool = &view.pools[decision.pool?];
     if !request::spend_forward(head) {
-        return Ok(Verdict::LocalResponse(LocalResponse::as_last_hop(&head.method)));
+        return Err(LocalResponse::as_last_hop(&head.method));
     }
-    record.pool = Some(pool.counters.clone());
-    upload.limit_to(pool.config().max_body_size)?;
+    exchange.record().pool = Some(pool.counters.clone());
+    exchange.upload().limit_to(pool.config().max_body_size)?;
 
-    Ok(Verdict::Forward(Box::new(Plan {
+    Ok(Box::new(PreparedRequest {
         protocol: protocol_for(pool.config(), &checked),
         keeps_header_case: listener.keep_header_case,
+        key: None,
         destination: Destination::default(),
         digest: None,
         store: pool.snapshot.members.held.as_ref().and(view.store()).cloned(),
         pool: pool.clone(),
         checked,
         origin,
-    })))
+    }))
 }
 
 /// An upgrade exists only in HTTP/1.1, whatever the pool speaks otherwise.
@@ -104,9 +106,10 @@ pub fn key_or_stand_in<'a>(
     }
 }
 
-impl Plan {
-    /// Goes over to the pool's newest ring. A pool that is gone still finishes its requests.
-    pub fn renew(&mut self, client: &ClientConnection) {
+impl PreparedRequest {
+    /// Switches to the pool's newest ring, after a wait. If a reload has removed the pool, the
+    /// request is finished with the old one.
+    pub fn refresh_pool(&mut self, client: &ClientConnection) {
         if let Some(newest) = client.worker.view().pool(self.pool.snapshot.name()) {
             self.pool = newest.clone();
             self.protocol = protocol_for(newest.config(), &self.checked);
@@ -117,31 +120,74 @@ impl Plan {
         Some((self.pool.snapshot.members.held.as_ref()?, self.digest?))
     }
 
-    /// Takes the key from the head as it was sent, and then makes it the one that upstreams get.
-    pub fn place(
+    pub fn buffers_body(&self, exchange: &mut Exchange) -> bool {
+        let length = exchange.upload().length();
+        buffer::is_read_ahead(self.pool.config(), length, exchange.summary(), &self.checked)
+    }
+
+    /// Reads the body into the `request_buffer`, and parses it if the key needs that.
+    pub async fn buffer_body(
         &mut self,
-        head: &mut Parts,
-        body: BodyKeys,
+        exchange: &mut Exchange<'_>,
+        head: &Parts,
+    ) -> Result<BodyKeys, Failure> {
+        let config = self.pool.config();
+        let limit = match exchange.upload().length() {
+            BodyLength::Known(length) => length,
+            _ => config.request_buffer,
+        };
+        exchange.read_ahead(limit as usize, config.stream_idle_timeout).await?;
+        self.refresh_pool(exchange.client());
+        let pool = &self.pool.snapshot.members.config;
+        match exchange.upload().whole_body().filter(|_| self.received(head).needs_body(&pool.key)) {
+            None => Ok(BodyKeys::default()),
+            Some(body) if body.len() <= MAX_PARSED_IN_PLACE => {
+                exchange.client().quota.spend(body.len() * PARSING_COST);
+                Ok(BodyKeys::of(&pool.key, &body))
+            }
+            Some(body) => {
+                let pool = pool.clone();
+                let keys =
+                    exchange.wait_for(PARSER.run(move || BodyKeys::of(&pool.key, &body))).await;
+                self.refresh_pool(exchange.client());
+                keys
+            }
+        }
+    }
+
+    /// Takes the key and the pin from the head as the client sent it.
+    pub fn take_key(
+        &mut self,
         exchange: &mut Exchange,
+        head: &Parts,
+        body: &BodyKeys,
     ) -> Result<(), Failure> {
-        let (config, ring) = (self.pool.config(), &self.pool.snapshot.ring);
-        let pinned = request::pinned_member(&head.headers, &self.pool.snapshot);
-        let request = Received { head, checked: &self.checked, origin: &self.origin };
-        let key = request.key(&config.key, &body).map(|(_, key)| key);
+        let config = self.pool.config();
+        let snapshot = &self.pool.snapshot;
+        let pinned = request::pinned_member(&head.headers, snapshot);
+        let key = self.received(head).key(&config.key, body).map(|(_, key)| key);
         let is_hashed = config.balance == Balance::Hash;
         if key.is_none() && pinned.is_none() && is_hashed {
             self.pool.counters.counts.without_key.add(1);
         }
         let key = key_or_stand_in(key, config, &self.origin, pinned.is_some())?;
-        exchange.key = key.map(Cow::into_owned);
-        let key_hash = exchange.key.as_deref().filter(|_| is_hashed).map(|key| ring.hash(key));
-        (self.destination, exchange.record.key_hash) = (Destination { key_hash, pinned }, key_hash);
-        self.digest =
-            self.pool.snapshot.members.held.as_ref().and(exchange.key.as_deref()).map(Digest::of);
+        let key_hash = key.as_deref().filter(|_| is_hashed).map(|key| snapshot.ring.hash(key));
+        self.key = key.map(Cow::into_owned);
+        self.destination = Destination { key_hash, pinned };
+        self.digest = snapshot.members.held.as_ref().and(self.key.as_deref()).map(Digest::of);
+        exchange.record().key_hash = key_hash;
+        Ok(())
+    }
+
+    /// Turns the client's head into the one that upstreams get.
+    pub fn make_outgoing(&self, exchange: &mut Exchange, head: &mut Parts) {
         request::make_outgoing(head, &self.checked, &self.origin, self.protocol);
-        if let Some(edits) = &mut exchange.edits {
+        if let Some(edits) = exchange.edits() {
             edits.begin_request(head);
         }
-        Ok(())
+    }
+
+    fn received<'a>(&'a self, head: &'a Parts) -> Received<'a> {
+        Received { head, checked: &self.checked, origin: &self.origin }
     }
 }

@@ -5,9 +5,9 @@ use std::task::{Context, Poll};
 use tokio::time::Instant;
 
 use crate::net::Quota;
-use crate::protocol::{Broken, Piece, Sent, Sink, Source};
+use crate::protocol::{BodyPiece, BodySink, BodySource, SendState, StreamError};
 
-/// The work of a piece, however small, as the bytes that take as long to move.
+/// What a piece costs the quota, however small, counted as the bytes that take as long to move.
 const PIECE_COST: usize = 2 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -19,14 +19,14 @@ pub enum Flow {
     Refused,
 }
 
-/// Goes on until one side has to be waited for, or `quota` is spent. At most one piece is between
-/// the two, so a slow sink slows the source.
+/// Copies until one side has to be waited for, or `quota` is spent. At most one piece is between
+/// the two, so a slow sink slows the source down.
 pub fn pump(
     cx: &mut Context<'_>,
-    source: &mut impl Source,
-    sink: &mut impl Sink,
+    source: &mut impl BodySource,
+    sink: &mut impl BodySink,
     quota: &Quota,
-) -> Result<Flow, Broken> {
+) -> Result<Flow, StreamError> {
     loop {
         let mut is_starved = sink.has_room();
         if is_starved && quota.poll(cx).is_pending() {
@@ -37,10 +37,10 @@ pub fn pump(
             is_starved = false;
         }
         return Ok(match sink.poll_sent(cx) {
-            Poll::Ready(Sent::SoFar) if is_starved => Flow::WaitsForSource,
-            Poll::Ready(Sent::SoFar) => continue,
-            Poll::Ready(Sent::Whole) => Flow::Whole,
-            Poll::Ready(Sent::Refused) => Flow::Refused,
+            Poll::Ready(SendState::Partial) if is_starved => Flow::WaitsForSource,
+            Poll::Ready(SendState::Partial) => continue,
+            Poll::Ready(SendState::Complete) => Flow::Whole,
+            Poll::Ready(SendState::Refused) => Flow::Refused,
             Poll::Pending => {
                 source.pause(cx);
                 Flow::WaitsForSink
@@ -49,11 +49,11 @@ pub fn pump(
     }
 }
 
-pub fn cost_of(piece: &Piece) -> usize {
+pub fn cost_of(piece: &BodyPiece) -> usize {
     piece.data().len() + PIECE_COST
 }
 
-/// When an exchange last got anywhere. It reads the clock only if it has to wait.
+/// When an exchange last made progress. The clock is read only when the exchange has to wait.
 pub struct Progress {
     mark: usize,
     at: Instant,
@@ -64,7 +64,7 @@ impl Progress {
         Self { mark: 0, at }
     }
 
-    /// `mark` is any number that changes with progress.
+    /// Returns when `mark` last changed. It can be any number that changes with progress.
     pub fn last_change(&mut self, mark: usize) -> Instant {
         if mark != self.mark {
             *self = Self { mark, at: Instant::now() };
@@ -72,7 +72,7 @@ impl Progress {
         self.at
     }
 
-    /// For a wait of a new kind, which begins at its first mark.
+    /// Makes the next call count as progress, whatever its mark.
     pub fn restart(&mut self) {
         self.mark = usize::MAX;
     }

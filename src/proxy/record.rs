@@ -1,4 +1,4 @@
-//! One request's account: what the metrics and the access log get when it ends.
+//! What the metrics and the access log get when a request ends.
 
 use std::net::IpAddr;
 use std::rc::Rc;
@@ -10,17 +10,28 @@ use serde::Serialize;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::exchange::Outcome;
 use crate::balance::InFlight;
 use crate::hold::Lease;
+use crate::protocol::StreamError;
 use crate::protocol::failure::Failure;
 use crate::protocol::local_response::LocalResponse;
 use crate::runtime::clock;
 use crate::upstream::LocalUpstream;
 use crate::worker::{ClientConnection, PoolCounters};
 
-/// Bounds the memory of a log queue full of long targets.
+/// Longer targets are cut, to bound the memory of a full log queue.
 const MAX_LOGGED_TARGET: usize = 4096;
+
+/// How an exchange ended. The log line, the counters and the connection's future follow from it.
+#[derive(Clone, Copy)]
+pub enum Outcome {
+    /// The client has the whole response that it was meant to get.
+    Whole,
+    /// The client has an error response of Ringway's own instead.
+    Refused(Failure),
+    /// The client has a part of a response or none, or its upload did not get through.
+    Cut(StreamError),
+}
 
 pub struct Record<'a> {
     client: &'a ClientConnection,
@@ -30,21 +41,27 @@ pub struct Record<'a> {
     pub client_ip: IpAddr,
     pub pool: Option<Rc<PoolCounters>>,
     pub key_hash: Option<u64>,
-    /// Only if a template has asked for one.
+    /// It is made only if a template uses `{request_id}`.
     pub request_id: Option<Box<str>>,
-    /// Its use of a held key.
+    /// Keeps the request's key held while the request lasts.
     pub lease: Option<Lease>,
     pub attempts: u32,
-    /// Of the response's body.
+    /// The bytes of the response's body.
     pub bytes: u64,
-    /// What an operator should know of why the attempt failed.
+    /// Why the attempt failed, for the error log. It may name an address.
     pub detail: Option<Box<str>>,
     status: Option<StatusCode>,
     /// Kept only for the access log.
-    line: Option<Box<(Method, Uri, Version)>>,
+    line: Option<Box<RequestLine>>,
     upstream: Option<Rc<LocalUpstream>>,
     in_flight: Option<InFlight>,
     is_closed: bool,
+}
+
+struct RequestLine {
+    method: Method,
+    uri: Uri,
+    version: Version,
 }
 
 #[derive(Serialize)]
@@ -85,8 +102,13 @@ impl<'a> Record<'a> {
             bytes: 0,
             detail: None,
             status: None,
-            line: logged
-                .map(|head| Box::new((head.method.clone(), head.uri.clone(), head.version))),
+            line: logged.map(|head| {
+                Box::new(RequestLine {
+                    method: head.method.clone(),
+                    uri: head.uri.clone(),
+                    version: head.version,
+                })
+            }),
             upstream: None,
             in_flight: None,
             is_closed: false,
@@ -98,7 +120,7 @@ impl<'a> Record<'a> {
         self.upstream.insert(self.in_flight.insert(in_flight).upstream.clone()).clone()
     }
 
-    /// For an attempt that goes elsewhere before anything was sent.
+    /// Sends the current attempt to another upstream, before anything was sent.
     pub fn redirect_attempt(&mut self, in_flight: InFlight) -> Rc<LocalUpstream> {
         self.attempts -= 1;
         self.begin_attempt(in_flight)
@@ -128,6 +150,11 @@ impl<'a> Record<'a> {
         self.in_flight.as_ref()
     }
 
+    /// The upstream that has the request now.
+    pub fn upstream(&self) -> Option<Rc<LocalUpstream>> {
+        self.in_flight.as_ref().map(|in_flight| in_flight.upstream.clone())
+    }
+
     pub fn count_response(&self, status: StatusCode) {
         if let Some(upstream) = &self.upstream {
             // RFC 9110, section 15: a code above 599 is treated as a 5xx.
@@ -144,10 +171,10 @@ impl<'a> Record<'a> {
         }
     }
 
-    pub fn answered_locally(&mut self, LocalResponse(answer): &LocalResponse) {
-        self.status = Some(answer.status);
+    pub fn answered_locally(&mut self, LocalResponse(response): &LocalResponse) {
+        self.status = Some(response.status);
         let ClientConnection { listener, worker, .. } = self.client;
-        listener.state.local_responses.of(worker.index).add(answer.cause, answer.status);
+        listener.state.local_responses.of(worker.index).add(response.cause, response.status);
     }
 
     /// Gives the metrics and the access log their one entry for this request.
@@ -156,9 +183,9 @@ impl<'a> Record<'a> {
         let cause = match outcome {
             Outcome::Whole => None,
             Outcome::Refused(failure) => Some(failure),
-            Outcome::Cut(broken) => Some(broken.failure),
+            Outcome::Cut(error) => Some(error.failure),
         };
-        // A tunnel's silence is no more its upstream's than its client's.
+        // Either side can cut a tunnel or leave it silent, so the upstream is not blamed.
         let is_tunnel = self.status == Some(StatusCode::SWITCHING_PROTOCOLS);
         if let (Some(failure), false) = (cause, is_tunnel) {
             self.blame_upstream(failure);
@@ -175,7 +202,8 @@ impl<'a> Record<'a> {
         if let Some(lease) = self.lease.take() {
             lease.end(clock::micros(now));
         }
-        (self.in_flight, self.is_closed) = (None, true);
+        self.in_flight = None;
+        self.is_closed = true;
         if let Some(log) = self.client.worker.view().access_log() {
             log.send(self.log_line(now, cause));
         }
@@ -183,15 +211,14 @@ impl<'a> Record<'a> {
 
     fn log_line(&self, now: Instant, cause: Option<Failure>) -> Vec<u8> {
         let line = self.line.as_deref();
-        let target =
-            line.and_then(|(_, uri, _)| uri.path_and_query()).map(|target| target.as_str());
+        let target = line.and_then(|line| line.uri.path_and_query()).map(|target| target.as_str());
         let entry = LogLine {
             time: humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
             listener: self.client.listener.state.address,
             client: self.client_ip,
-            method: line.map(|(method, ..)| method.as_str()).map(|method| shortened(method, 64)),
+            method: line.map(|line| shortened(line.method.as_str(), 64)),
             target: target.map(|target| shortened(target, MAX_LOGGED_TARGET)),
-            protocol: line.map(|(.., version)| format!("{version:?}")),
+            protocol: line.map(|line| format!("{:?}", line.version)),
             status: self.status.or(cause.map(Failure::status)).unwrap_or_default().as_u16(),
             bytes: self.bytes,
             duration: (now - self.started).as_micros() as f64 / 1e6,
@@ -208,7 +235,7 @@ impl<'a> Record<'a> {
     }
 }
 
-/// An exchange is dropped before its end only with its task.
+/// A record that was never closed belongs to a task that was stopped or has panicked.
 impl Drop for Record<'_> {
     fn drop(&mut self) {
         if !self.is_closed {

@@ -10,12 +10,11 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::exchange::Outcome;
 use super::pump::Progress;
-use super::record::Record;
-use super::websocket::{CLOSE_FOR_RESTART, Frames};
-use crate::net::{Deadline, Hangup, Stream};
-use crate::protocol::Fate;
+use super::record::{Outcome, Record};
+use super::websocket::{CLOSE_FOR_RESTART, FrameTracker};
+use crate::net::{BufferedSocket, Deadline, Hangup};
+use crate::protocol::AfterExchange;
 use crate::protocol::failure::Failure;
 use crate::worker::Watched;
 
@@ -31,16 +30,16 @@ pub struct Tunnel {
 }
 
 struct Direction {
-    from: Stream,
-    to: Stream,
-    state: State,
+    from: BufferedSocket,
+    to: BufferedSocket,
+    state: DirectionState,
     bytes: u64,
     /// Only towards a WebSocket client.
-    frames: Option<Frames>,
+    frames: Option<FrameTracker>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum State {
+enum DirectionState {
     Open,
     /// The key has moved, so only the rest of the current frame is passed on.
     FinishingFrame,
@@ -56,19 +55,25 @@ struct SenderReset;
 
 impl Tunnel {
     pub fn new(
-        client: Stream,
-        upstream: Stream,
+        client: BufferedSocket,
+        upstream: BufferedSocket,
         idle_timeout: Duration,
         is_websocket: bool,
         watched: Option<Watched>,
     ) -> Self {
-        let between = |from: &Stream, to: &Stream, frames| {
+        let between = |from: &BufferedSocket, to: &BufferedSocket, frames| {
             to.set_reset_unless_shut_down(true);
-            Direction { from: from.clone(), to: to.clone(), state: State::Open, bytes: 0, frames }
+            Direction {
+                from: from.clone(),
+                to: to.clone(),
+                state: DirectionState::Open,
+                bytes: 0,
+                frames,
+            }
         };
         Self {
             to_upstream: between(&client, &upstream, None),
-            to_client: between(&upstream, &client, is_websocket.then(Frames::default)),
+            to_client: between(&upstream, &client, is_websocket.then(FrameTracker::default)),
             idle_timeout,
             progress: Progress::new(Instant::now()),
             watched,
@@ -80,14 +85,14 @@ impl Tunnel {
         mut self: Box<Self>,
         timer: &mut Deadline,
         mut record: Record<'_>,
-    ) -> impl Future<Output = Fate> {
+    ) -> impl Future<Output = AfterExchange> {
         poll_fn(move |cx| {
             let polled = self.poll(cx, timer);
             record.bytes = self.to_client.bytes;
             let result = ready!(polled);
             record
                 .close(result.map_or_else(|cause| Outcome::Cut(cause.into()), |()| Outcome::Whole));
-            Poll::Ready(result.map_or_else(|cause| self.cut(cause), |()| Fate::Drop))
+            Poll::Ready(result.map_or_else(|cause| self.cut(cause), |()| AfterExchange::Abort))
         })
     }
 
@@ -98,15 +103,17 @@ impl Tunnel {
             return if is_over { Poll::Ready(Err(Failure::KeyMoved)) } else { Poll::Pending };
         }
         // The key has come back before the frame ended.
-        if self.to_client.state == State::FinishingFrame {
-            self.to_client.state = State::Open;
+        if self.to_client.state == DirectionState::FinishingFrame {
+            self.to_client.state = DirectionState::Open;
         }
         let _ = self.to_upstream.poll().map_err(|SenderReset| Failure::ClientClosed)?;
         let _ = self.to_client.poll().map_err(|SenderReset| Failure::ResponseCut)?;
         match (self.to_upstream.state, self.to_client.state) {
-            (State::Closed, State::Closed) => return Poll::Ready(Ok(())),
-            (State::Discarding, State::Closed) => return Poll::Ready(Err(Failure::ResponseCut)),
-            (State::Closed | State::Discarding, State::Discarding) => {
+            (DirectionState::Closed, DirectionState::Closed) => return Poll::Ready(Ok(())),
+            (DirectionState::Discarding, DirectionState::Closed) => {
+                return Poll::Ready(Err(Failure::ResponseCut));
+            }
+            (DirectionState::Closed | DirectionState::Discarding, DirectionState::Discarding) => {
                 return Poll::Ready(Err(Failure::ClientClosed));
             }
             _ => {}
@@ -120,33 +127,33 @@ impl Tunnel {
         Poll::Ready(Err(if is_read { Failure::StreamTimeout } else { Failure::ReaderTimeout }))
     }
 
-    /// Ends both connections with a reset. A WebSocket that Ringway ends of its own accord is closed
-    /// in order instead, because its frames show the peers whether anything is missing.
-    fn cut(&self, cause: Failure) -> Fate {
+    /// Ends both connections with a reset. A WebSocket that Ringway ends of its own accord is
+    /// closed in order instead, because its frames show the peers whether anything is missing.
+    fn cut(&self, cause: Failure) -> AfterExchange {
         let Direction { from: upstream, to: client, frames, .. } = &self.to_client;
         if frames.is_some() && matches!(cause, Failure::KeyMoved | Failure::StreamTimeout) {
             let _ = upstream.poll_shutdown();
-            return Fate::Linger;
+            return AfterExchange::Linger;
         }
         client.set_reset_unless_shut_down(true);
         upstream.set_reset_unless_shut_down(true);
-        Fate::Drop
+        AfterExchange::Abort
     }
 }
 
 impl Direction {
     /// Ready once a WebSocket client has been told to reconnect, or cannot be.
     fn poll_close_frame(&mut self) -> Poll<()> {
-        if self.frames.is_some() && self.state == State::Open {
-            self.state = State::FinishingFrame;
+        if self.frames.is_some() && self.state == DirectionState::Open {
+            self.state = DirectionState::FinishingFrame;
         }
-        if self.state != State::FinishingFrame || ready!(self.poll()).is_err() {
+        if self.state != DirectionState::FinishingFrame || ready!(self.poll()).is_err() {
             return Poll::Ready(());
         }
         // The state has changed if the upstream finished before its frame did.
-        if self.state == State::FinishingFrame {
+        if self.state == DirectionState::FinishingFrame {
             self.to.queue(CLOSE_FOR_RESTART);
-            self.state = State::Closing;
+            self.state = DirectionState::Closing;
         }
         Poll::Ready(())
     }
@@ -154,24 +161,28 @@ impl Direction {
     /// Ready once there is nothing more to pass on.
     fn poll(&mut self) -> Poll<Result<(), SenderReset>> {
         // A small write is flushed later, so this is where its backlog or its failure shows.
-        if self.state != State::Closed && matches!(self.to.poll_flush(), Poll::Ready(Err(_))) {
-            self.state = State::Discarding;
+        if self.state != DirectionState::Closed
+            && matches!(self.to.poll_flush(), Poll::Ready(Err(_)))
+        {
+            self.state = DirectionState::Discarding;
         }
         loop {
             match self.state {
-                State::FinishingFrame if self.frames.as_ref().is_some_and(Frames::is_between) => {
+                DirectionState::FinishingFrame
+                    if self.frames.as_ref().is_some_and(FrameTracker::is_between) =>
+                {
                     break;
                 }
-                State::Open | State::FinishingFrame => ready!(self.poll_copy())?,
-                State::Closing if ready!(self.to.poll_all_sent()).is_err() => {
-                    self.state = State::Discarding
+                DirectionState::Open | DirectionState::FinishingFrame => ready!(self.poll_copy())?,
+                DirectionState::Closing if ready!(self.to.poll_all_sent()).is_err() => {
+                    self.state = DirectionState::Discarding
                 }
-                State::Closing => {
+                DirectionState::Closing => {
                     let _ = ready!(self.to.poll_shutdown());
-                    self.state = State::Closed;
+                    self.state = DirectionState::Closed;
                 }
-                State::Discarding => return self.from.poll_discard(&mut 0).map(Ok),
-                State::Closed => break,
+                DirectionState::Discarding => return self.from.poll_discard(&mut 0).map(Ok),
+                DirectionState::Closed => break,
             }
         }
         Poll::Ready(Ok(()))
@@ -182,10 +193,10 @@ impl Direction {
         if self.from.unread().is_empty() {
             match ready!(self.from.poll_fill()) {
                 Ok(1..) => {}
-                Ok(0) => self.state = State::Closing,
+                Ok(0) => self.state = DirectionState::Closing,
                 // Many TLS peers close without a close_notify alert.
                 Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                    self.state = State::Closing
+                    self.state = DirectionState::Closing
                 }
                 Err(_) => return Poll::Ready(Err(SenderReset)),
             }
@@ -196,7 +207,7 @@ impl Direction {
                 self.from.consume(count);
                 self.bytes += count as u64;
             }
-            Poll::Ready(Err(_)) => self.state = State::Discarding,
+            Poll::Ready(Err(_)) => self.state = DirectionState::Discarding,
             // Without this, a sender's reset would go unnoticed for as long as its bytes wait.
             Poll::Pending => {
                 return self.from.poll_hangup(Some(Hangup::Closed)).map(|()| Err(SenderReset));
@@ -208,7 +219,7 @@ impl Direction {
     fn poll_write(&mut self) -> Poll<io::Result<usize>> {
         let unread = self.from.unread();
         let most = match (&self.frames, self.state) {
-            (Some(frames), State::FinishingFrame) => frames.clone().pass_one(&unread),
+            (Some(frames), DirectionState::FinishingFrame) => frames.clone().pass_one(&unread),
             _ => unread.len(),
         };
         let count = ready!(self.to.poll_write(&[IoSlice::new(&unread[..most])]))?;
@@ -232,7 +243,7 @@ mod tests {
                 let (far, near) = UnixStream::pair().unwrap();
                 [&far, &near].iter().for_each(|end| end.set_nonblocking(true).unwrap());
                 let near = Socket::Unix(tokio::net::UnixStream::from_std(near).unwrap());
-                (far, Stream::new(Transport::Plain(near)))
+                (far, BufferedSocket::new(Transport::Plain(near)))
             });
             let ends = [from_client.clone(), to_upstream.clone()];
             let mut tunnel =
@@ -242,7 +253,7 @@ mod tests {
             let mut turns = 0;
             upstream.write_all(b"!").unwrap();
             poll_fn(|cx| {
-                ends.iter().for_each(|end| end.attend(cx));
+                ends.iter().for_each(|end| end.set_waker(cx));
                 while client.write(&block).is_ok() {}
                 while upstream.read(&mut block).is_ok() {}
                 assert!(tunnel.poll(cx, &mut timer).is_pending());

@@ -8,40 +8,42 @@ use http::request::Parts;
 use http::{HeaderName, Version};
 
 use super::buffer::Buffer;
+use super::pump::{Flow, cost_of, pump};
 use crate::net::Quota;
 use crate::protocol::failure::Failure;
 use crate::protocol::fields::{are_twins, expects_continue};
 use crate::protocol::hop_by_hop;
-use crate::protocol::{Broken, Downstream, Length, Link, Piece, Sink, Source};
-use crate::proxy::pump::{Flow, pump};
+use crate::protocol::{
+    BodyLength, BodyPiece, BodySink, BodySource, Downstream, StreamError, UpstreamRequest,
+};
 
 /// The most that is read of a body that nobody wants, to keep its connection open.
 pub const MAX_DISCARD: u64 = 1 << 20;
 const MAX_KEPT_BYTES: u64 = 64 << 10;
-/// Each piece can keep a whole read buffer alive.
+/// Each piece can keep a whole read buffer alive, so their number is limited too.
 const MAX_KEPT_PIECES: usize = 32;
 
 pub struct Upload {
-    /// Of the current attempt.
-    pub state: Sending,
-    client: Client,
-    length: Length,
+    /// How far the current attempt has come.
+    state: UploadState,
+    client: ClientState,
+    length: BodyLength,
     limit: u64,
     received: u64,
     /// The pieces that were read, as far as an attempt may still need them.
-    kept: Vec<Piece>,
-    /// `kept` starts at the body's start.
+    kept: Vec<BodyPiece>,
+    /// `kept` starts with the body's first byte, so the body can be sent again.
     is_kept_whole: bool,
     /// How many of `kept` this attempt has sent.
     sent: usize,
-    /// The headers that rules decide on, and that trailers may therefore not have.
-    pub ruled: Box<[HeaderName]>,
+    /// The headers that rules set or remove. A client may not bring them back in its trailers.
+    forbidden_trailers: Box<[HeaderName]>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Sending {
-    /// Until the upstream asks for the body.
-    Held,
+pub enum UploadState {
+    /// The client waits for `100 Continue`, and the upstream has not asked for the body yet.
+    AwaitsContinue,
     WaitsForClient,
     WaitsForUpstream,
     /// The upstream has all of it, or all that it wants.
@@ -49,7 +51,7 @@ pub enum Sending {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Client {
+enum ClientState {
     /// It gets its `100 Continue` when the body is first read.
     AwaitsContinue,
     Sends,
@@ -58,58 +60,69 @@ enum Client {
 }
 
 impl Upload {
-    pub fn new(head: &Parts, length: Length) -> Self {
+    pub fn new(head: &Parts, length: BodyLength) -> Self {
         let client = match length {
-            Length::NoBody => Client::HasSentAll,
+            BodyLength::NoBody => ClientState::HasSentAll,
             _ if head.version != Version::HTTP_10 && expects_continue(&head.headers) => {
-                Client::AwaitsContinue
+                ClientState::AwaitsContinue
             }
-            _ => Client::Sends,
+            _ => ClientState::Sends,
         };
-        let (state, limit, (kept, ruled)) = (Sending::Over, u64::MAX, Default::default());
         Self {
-            state,
+            state: UploadState::Over,
             client,
             length,
-            limit,
+            limit: u64::MAX,
             received: 0,
-            kept,
+            kept: Vec::new(),
             is_kept_whole: true,
             sent: 0,
-            ruled,
+            forbidden_trailers: Box::default(),
         }
     }
 
     pub fn limit_to(&mut self, limit: Option<u64>) -> Result<(), Failure> {
         self.limit = limit.unwrap_or(u64::MAX);
         match self.length {
-            Length::Known(length) if length > self.limit => Err(self.fail(Failure::BodyTooLarge)),
+            BodyLength::Known(length) if length > self.limit => {
+                Err(self.fail(Failure::BodyTooLarge))
+            }
             _ => Ok(()),
         }
     }
 
-    pub fn length(&self) -> Length {
+    pub fn forbid_in_trailers(&mut self, names: Box<[HeaderName]>) {
+        self.forbidden_trailers = names;
+    }
+
+    pub fn state(&self) -> UploadState {
+        self.state
+    }
+
+    pub fn length(&self) -> BodyLength {
         self.length
     }
 
     pub fn is_read(&self) -> bool {
-        self.client == Client::HasSentAll
+        self.client == ClientState::HasSentAll
     }
 
-    /// Whether it is sure to be kept whole.
+    /// Whether the body is sure to be kept whole, for another attempt.
     pub fn is_small(&self) -> bool {
-        self.is_read() || matches!(self.length, Length::Known(..=MAX_KEPT_BYTES))
+        self.is_read() || matches!(self.length, BodyLength::Known(..=MAX_KEPT_BYTES))
     }
 
     pub fn can_send_again(&self) -> bool {
-        self.is_kept_whole && !matches!(self.client, Client::Failed(_))
+        self.is_kept_whole && !matches!(self.client, ClientState::Failed(_))
     }
 
-    /// Whether the rest cannot be read and thrown away, to get to the connection's next request.
-    pub fn is_past_skipping(&self) -> bool {
+    /// Whether the rest can be read and discarded, to get to the connection's next request.
+    pub fn can_be_discarded(&self) -> bool {
         match (self.client, self.length) {
-            (Client::Sends, Length::Known(length)) => length - self.received > MAX_DISCARD,
-            (client, _) => matches!(client, Client::AwaitsContinue | Client::Failed(_)),
+            (ClientState::Sends, BodyLength::Known(length)) => {
+                length - self.received <= MAX_DISCARD
+            }
+            (client, _) => !matches!(client, ClientState::AwaitsContinue | ClientState::Failed(_)),
         }
     }
 
@@ -127,17 +140,17 @@ impl Upload {
                 return Poll::Pending;
             }
             let piece = ready!(self.poll_client(cx, from))?;
-            quota.spend(crate::proxy::pump::cost_of(&piece));
+            quota.spend(cost_of(&piece));
             match piece {
-                Piece::Data(data) if buffer.add(&data) => {}
-                Piece::Last(data) if buffer.add(&data) => break None,
+                BodyPiece::Data(data) if buffer.add(&data) => {}
+                BodyPiece::Last(data) if buffer.add(&data) => break None,
                 other => break Some(other),
             }
         };
         let start = buffer.take();
         self.kept = match last {
-            None => vec![Piece::Last(start)],
-            Some(piece) => vec![Piece::Data(start), piece],
+            None => vec![BodyPiece::Last(start)],
+            Some(piece) => vec![BodyPiece::Data(start), piece],
         };
         self.note_if_whole();
         Poll::Ready(Ok(()))
@@ -146,15 +159,17 @@ impl Upload {
     /// After reading ahead, the body if the buffer took all of it.
     pub fn whole_body(&self) -> Option<Bytes> {
         match &self.kept[..] {
-            [Piece::Last(body)] | [Piece::Data(body), Piece::Trailers(_)] => Some(body.clone()),
+            [BodyPiece::Last(body)] | [BodyPiece::Data(body), BodyPiece::Trailers(_)] => {
+                Some(body.clone())
+            }
             _ => None,
         }
     }
 
     /// Reads what is there without waiting, which for a short body may show its length.
     pub fn take_what_has_come(&mut self, cx: &mut Context<'_>, from: &mut Downstream) {
-        while self.length == Length::Unknown
-            && self.client == Client::Sends
+        while self.length == BodyLength::Unknown
+            && self.client == ClientState::Sends
             && self.has_room()
             && let Poll::Ready(Ok(piece)) = self.poll_client(cx, from)
         {
@@ -167,27 +182,30 @@ impl Upload {
         self.received
     }
 
-    /// Goes back to the body's start. A client that waits for `100 Continue` is left waiting until
-    /// the upstream has had its say.
-    pub fn begin_attempt(&mut self) -> Length {
-        let is_held = self.client == Client::AwaitsContinue;
-        (self.state, self.sent) =
-            (if is_held { Sending::Held } else { Sending::WaitsForClient }, 0);
+    /// Goes back to the body's start. A client that waits for `100 Continue` keeps waiting until
+    /// the upstream has asked for the body or responded.
+    pub fn begin_attempt(&mut self) -> BodyLength {
+        self.state = match self.client {
+            ClientState::AwaitsContinue => UploadState::AwaitsContinue,
+            _ => UploadState::WaitsForClient,
+        };
+        self.sent = 0;
         self.length
     }
 
-    pub fn release(&mut self) {
-        if self.state == Sending::Held {
-            self.state = Sending::WaitsForClient;
+    pub fn stop_awaiting_continue(&mut self) {
+        if self.state == UploadState::AwaitsContinue {
+            self.state = UploadState::WaitsForClient;
         }
     }
 
-    /// For a request that has its response, and so gets no other attempt.
+    /// Frees the pieces that were sent, once no other attempt can follow.
     pub fn keep_no_more(&mut self) {
         if !self.kept.is_empty() {
             self.kept.drain(..self.sent);
         }
-        (self.is_kept_whole, self.sent) = (false, 0);
+        self.is_kept_whole = false;
+        self.sent = 0;
     }
 
     /// Sends what can be sent now. An error is the client's.
@@ -196,28 +214,28 @@ impl Upload {
         &mut self,
         cx: &mut Context<'_>,
         from: &mut Downstream,
-        to: &mut Link,
+        to: &mut UpstreamRequest,
         quota: &Quota,
-    ) -> Result<(), Broken> {
+    ) -> Result<(), StreamError> {
         match self.state {
-            Sending::Held | Sending::Over if self.is_read() => {}
-            Sending::Held | Sending::Over => from.pause(cx),
+            UploadState::AwaitsContinue | UploadState::Over if self.is_read() => {}
+            UploadState::AwaitsContinue | UploadState::Over => from.pause(cx),
             _ => {
                 self.state = match pump(cx, &mut Replay { upload: self, from }, to, quota)? {
-                    Flow::WaitsForSource => Sending::WaitsForClient,
-                    Flow::WaitsForSink => Sending::WaitsForUpstream,
-                    Flow::Whole | Flow::Refused => Sending::Over,
+                    Flow::WaitsForSource => UploadState::WaitsForClient,
+                    Flow::WaitsForSink => UploadState::WaitsForUpstream,
+                    Flow::Whole | Flow::Refused => UploadState::Over,
                 };
             }
         }
         Ok(())
     }
 
-    /// A number that changes whenever it gets further.
-    pub fn progress(&self, to: &Link) -> usize {
+    /// A number that changes whenever the upload makes progress.
+    pub fn progress(&self, to: &UpstreamRequest) -> usize {
         match (self.length, self.state) {
-            (Length::NoBody, _) | (_, Sending::Held) => 0,
-            (_, state) => to.progress().wrapping_add(1 + usize::from(state == Sending::Over)),
+            (BodyLength::NoBody, _) | (_, UploadState::AwaitsContinue) => 0,
+            (_, state) => to.progress().wrapping_add(1 + usize::from(state == UploadState::Over)),
         }
     }
 
@@ -225,15 +243,15 @@ impl Upload {
         &mut self,
         cx: &mut Context,
         from: &mut Downstream,
-    ) -> Poll<Result<Piece, Failure>> {
+    ) -> Poll<Result<BodyPiece, Failure>> {
         match self.client {
-            Client::Failed(failure) => return Poll::Ready(Err(failure)),
-            _ => self.client = Client::Sends,
+            ClientState::Failed(failure) => return Poll::Ready(Err(failure)),
+            _ => self.client = ClientState::Sends,
         }
-        let mut piece = ready!(from.poll_piece(cx)).map_err(|broken| self.fail(broken.failure))?;
-        if let (Piece::Trailers(trailers), [_, ..]) = (&mut piece, &*self.ruled) {
+        let mut piece = ready!(from.poll_piece(cx)).map_err(|error| self.fail(error.failure))?;
+        if let (BodyPiece::Trailers(trailers), [_, ..]) = (&mut piece, &*self.forbidden_trailers) {
             hop_by_hop::retain(trailers, |name, _| {
-                !self.ruled.iter().any(|it| are_twins(it, name))
+                !self.forbidden_trailers.iter().any(|it| are_twins(it, name))
             });
         }
         self.received += piece.data().len() as u64;
@@ -241,15 +259,16 @@ impl Upload {
             return Poll::Ready(Err(self.fail(Failure::BodyTooLarge)));
         }
         if piece.is_end() {
-            self.client = Client::HasSentAll;
+            self.client = ClientState::HasSentAll;
         }
         Poll::Ready(Ok(piece))
     }
 
-    /// A body with trailers keeps its chunks, which alone can carry them.
+    /// A body that was read to its end gets a length, unless it has trailers: only chunks carry
+    /// those.
     fn note_if_whole(&mut self) {
-        if let Some(Piece::Last(_)) = self.kept.last() {
-            self.length = Length::Known(self.received);
+        if let Some(BodyPiece::Last(_)) = self.kept.last() {
+            self.length = BodyLength::Known(self.received);
         }
     }
 
@@ -258,7 +277,7 @@ impl Upload {
     }
 
     fn fail(&mut self, failure: Failure) -> Failure {
-        self.client = Client::Failed(failure);
+        self.client = ClientState::Failed(failure);
         failure
     }
 }
@@ -269,8 +288,8 @@ struct Replay<'a> {
     from: &'a mut Downstream,
 }
 
-impl Source for Replay<'_> {
-    fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<Piece, Broken>> {
+impl BodySource for Replay<'_> {
+    fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<BodyPiece, StreamError>> {
         let upload = &mut *self.upload;
         if let Some(piece) = upload.kept.get(upload.sent) {
             upload.sent += 1;

@@ -1,22 +1,24 @@
-//! Follows the frames that go to a WebSocket client, to know where one of Ringway's may go.
+//! Tracks the frame boundaries in what goes to a WebSocket client, so that Ringway can insert a
+//! Close frame between two frames.
 
 /// A Close frame with the code 1012, "service restart": the client should reconnect.
 pub const CLOSE_FOR_RESTART: &[u8] = b"\x88\x02\x03\xf4";
 
 #[derive(Default, Clone)]
-pub struct Frames {
+pub struct FrameTracker {
     /// As much of a frame's header as has passed.
     header: [u8; 14],
     header_bytes: u8,
     payload_left: u64,
 }
 
-impl Frames {
+impl FrameTracker {
     pub fn is_between(&self) -> bool {
         self.header_bytes == 0 && self.payload_left == 0
     }
 
-    /// Takes `bytes` as passed, up to the first frame's end among them, and gives their number.
+    /// Advances over `bytes`, but no further than the end of the current frame, and returns how
+    /// far.
     pub fn pass_one(&mut self, bytes: &[u8]) -> usize {
         let mut passed = 0;
         while self.payload_left == 0 {
@@ -77,7 +79,7 @@ mod tests {
                 frame.format(&mut bytes).unwrap();
                 ends.push(bytes.len());
             }
-            let (mut frames, mut found, mut at) = (Frames::default(), Vec::new(), 0);
+            let (mut frames, mut found, mut at) = (FrameTracker::default(), Vec::new(), 0);
             while at < bytes.len() {
                 at += frames.pass_one(&bytes[at..bytes.len().min(at + size)]);
                 found.extend(frames.is_between().then_some(at));

@@ -1,4 +1,5 @@
-//! Open connections to one upstream: a worker's, or one client connection's own.
+//! The pool of open connections to one upstream. Each worker has one. A client connection that logs
+//! in with NTLM gets a private one.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -14,7 +15,7 @@ use super::dial::DialError;
 use super::{Upstream, keep_alive};
 use crate::config::Protocol;
 use crate::protocol::failure::Failure;
-use crate::protocol::{Link, http1, http2};
+use crate::protocol::{Delivery, SendError, UpstreamRequest, http1, http2};
 
 const MAX_IDLE_CONNECTIONS: usize = 1024;
 /// How long an idle connection keeps its codec, and so its buffers.
@@ -22,65 +23,65 @@ const CODEC_IDLE_TIME: Duration = Duration::from_millis(500);
 /// How many new HTTP/2 connections a request waits for, only to find them full.
 const MAX_DIALS_WAITED_FOR: usize = 8;
 
-pub struct Connections {
+pub struct ConnectionPool {
     pub upstream: Arc<Upstream>,
-    /// The most recently used last: it is the least likely to have been closed.
-    idle: RefCell<Vec<Idle>>,
-    /// Each with the upstream's epoch at its start.
-    multiplexed: RefCell<Vec<(Rc<http2::Connection>, u32)>>,
-    dials: RefCell<Vec<Dial>>,
-    /// Of the last HTTP/2 connection.
+    /// The most recently used one is last, and is taken first: it is the least likely to be closed.
+    idle: RefCell<Vec<PooledConnection>>,
+    /// HTTP/2 connections, each with the upstream's epoch when it was opened.
+    multiplexed: RefCell<Vec<(Rc<http2::UpstreamConnection>, u32)>>,
+    dials: RefCell<Vec<PendingConnect>>,
+    /// The stream limit of the newest HTTP/2 connection.
     max_streams: Cell<usize>,
     is_retired: Cell<bool>,
 }
 
 /// An HTTP/1 connection between its requests.
-struct Idle {
+struct PooledConnection {
     connection: http1::IdleConnection,
     since: Instant,
-    terms: ConnectionOptions,
+    options: ConnectionOptions,
 }
 
 #[derive(Clone, Copy)]
 struct ConnectionOptions {
     epoch: u32,
-    /// What the upstream has announced.
+    /// How long it may be idle, from the upstream's `Keep-Alive` header.
     max_idle: Duration,
 }
 
 /// An HTTP/2 connection that is being opened.
-struct Dial {
+struct PendingConnect {
     waiting: usize,
-    result: watch::Receiver<Option<Result<Rc<http2::Connection>, DialError>>>,
+    result: watch::Receiver<Option<Result<Rc<http2::UpstreamConnection>, DialError>>>,
 }
 
 /// What a request asks of a connection that is already open.
 #[derive(Clone, Copy)]
-pub struct Needs {
+pub struct ConnectionNeeds {
     pub protocol: Protocol,
     pub keeps_header_case: bool,
     pub max_idle: Duration,
-    /// It could not be sent again if the upstream were just closing.
+    /// The request could not be sent again if it crossed with the upstream's close.
     pub is_unrepeatable: bool,
 }
 
-/// One attempt's hold on a connection. Dropping it closes an HTTP/1 connection.
+/// A connection that one attempt is using. Dropping it closes an HTTP/1 connection.
 pub struct Checkout {
-    pub link: Link,
+    pub request: UpstreamRequest,
     /// `None` for a connection that has had no other request.
     pub was_idle_for: Option<Duration>,
-    home: Rc<Connections>,
-    terms: ConnectionOptions,
+    pool: Rc<ConnectionPool>,
+    options: ConnectionOptions,
 }
 
-impl Connections {
+impl ConnectionPool {
     pub fn new(upstream: Arc<Upstream>) -> Rc<Self> {
         let (idle, multiplexed, dials, is_retired) = Default::default();
         let max_streams = Cell::new(usize::MAX);
         Rc::new(Self { upstream, idle, multiplexed, dials, max_streams, is_retired })
     }
 
-    pub fn reuse(self: &Rc<Self>, needs: Needs, now: Instant) -> Option<Box<Checkout>> {
+    pub fn reuse(self: &Rc<Self>, needs: ConnectionNeeds, now: Instant) -> Option<Box<Checkout>> {
         let epoch = self.upstream.epoch();
         if needs.protocol == Protocol::Http2 {
             let multiplexed = self.multiplexed.borrow();
@@ -92,33 +93,37 @@ impl Connections {
         let mut idle = self.idle.borrow_mut();
         loop {
             let idle_for = now.duration_since(idle.last()?.since);
-            // It stays, for other requests and to show how long the upstream keeps it.
-            if needs.is_unrepeatable && !self.upstream.trust.covers(idle_for) {
+            // The connection stays in the pool, for other requests and to learn how long the
+            // upstream keeps it open.
+            if needs.is_unrepeatable && !self.upstream.safe_idle_time.covers(idle_for) {
                 return None;
             }
             let last = idle.pop()?;
             // One more system call is worth it for a request that could not be sent twice.
             if self.is_usable(&last, idle_for, needs.max_idle)
-                && (!needs.is_unrepeatable || last.connection.stream().is_silent())
+                && (!needs.is_unrepeatable || last.connection.socket().is_silent())
             {
-                let link = Link::Http1(last.connection.reuse(needs.keeps_header_case));
+                let request =
+                    UpstreamRequest::Http1(last.connection.reuse(needs.keeps_header_case));
                 let was_idle_for = Some(idle_for);
-                return Some(self.check_out(link, was_idle_for, last.terms));
+                return Some(self.check_out(request, was_idle_for, last.options));
             }
         }
     }
 
     pub async fn connect(
         self: &Rc<Self>,
-        Needs { protocol, keeps_header_case, .. }: Needs,
+        ConnectionNeeds { protocol, keeps_header_case, .. }: ConnectionNeeds,
         limit: Duration,
     ) -> Result<Box<Checkout>, DialError> {
         if protocol == Protocol::Http1 {
-            let terms = ConnectionOptions { epoch: self.upstream.epoch(), max_idle: Duration::MAX };
+            let options =
+                ConnectionOptions { epoch: self.upstream.epoch(), max_idle: Duration::MAX };
             let dial = self.upstream.dial(protocol, None, limit);
             let stream = self.upstream.judged(limit, dial).await?;
-            let link = Link::Http1(http1::Link::new(stream, keeps_header_case));
-            return Ok(self.check_out(link, None, terms));
+            let request =
+                UpstreamRequest::Http1(http1::UpstreamRequest::new(stream, keeps_header_case));
+            return Ok(self.check_out(request, None, options));
         }
         for _ in 0..MAX_DIALS_WAITED_FOR {
             let mut dial = self.join_dial(limit);
@@ -131,12 +136,12 @@ impl Connections {
         Err(Failure::Exhausted.into())
     }
 
-    /// A burst shares as few new connections as can take it. Each is timed and judged once, and
-    /// the wait for one is never held against the upstream.
+    /// A burst of requests shares as few new connections as can carry it. Each connect is timed,
+    /// and counted towards the upstream's health, only once.
     fn join_dial(
         self: &Rc<Self>,
         limit: Duration,
-    ) -> watch::Receiver<Option<Result<Rc<http2::Connection>, DialError>>> {
+    ) -> watch::Receiver<Option<Result<Rc<http2::UpstreamConnection>, DialError>>> {
         let mut dials = self.dials.borrow_mut();
         dials.retain(|dial| dial.result.has_changed().is_ok());
         if let Some(dial) = dials.iter_mut().find(|dial| dial.waiting < self.max_streams.get()) {
@@ -153,47 +158,53 @@ impl Connections {
             }
             done.send_replace(Some(opened));
         });
-        dials.push(Dial { waiting: 1, result: result.clone() });
+        dials.push(PendingConnect { waiting: 1, result: result.clone() });
         result
     }
 
-    fn open_stream(self: &Rc<Self>, open: &Rc<http2::Connection>) -> Box<Checkout> {
+    fn open_stream(self: &Rc<Self>, open: &Rc<http2::UpstreamConnection>) -> Box<Checkout> {
         let was_idle_for = (!open.is_unused()).then_some(Duration::ZERO);
-        let terms = ConnectionOptions { epoch: 0, max_idle: Duration::MAX };
-        self.check_out(Link::Http2(http2::Link::new(open.clone())), was_idle_for, terms)
+        let options = ConnectionOptions { epoch: 0, max_idle: Duration::MAX };
+        self.check_out(
+            UpstreamRequest::Http2(http2::UpstreamRequest::new(open.clone())),
+            was_idle_for,
+            options,
+        )
     }
 
-    /// Boxed, since it is large and is handed on many times.
+    /// The result is boxed, because it is large and is passed on many times.
     #[inline]
     fn check_out(
         self: &Rc<Self>,
-        link: Link,
+        request: UpstreamRequest,
         idle: Option<Duration>,
-        terms: ConnectionOptions,
+        options: ConnectionOptions,
     ) -> Box<Checkout> {
-        Box::new(Checkout { link, was_idle_for: idle, home: self.clone(), terms })
+        Box::new(Checkout { request, was_idle_for: idle, pool: self.clone(), options })
     }
 
-    fn is_usable(&self, idle: &Idle, idle_for: Duration, max_idle: Duration) -> bool {
-        // It has nothing to say, and this makes no system call unless the runtime has news of it.
-        if idle.connection.stream().has_news() {
-            self.upstream.trust.note_closed(idle_for);
+    fn is_usable(&self, idle: &PooledConnection, idle_for: Duration, max_idle: Duration) -> bool {
+        // An idle connection with anything to read is closed or out of step. This makes no system
+        // call unless the runtime has reported an event.
+        if idle.connection.socket().is_readable() {
+            self.upstream.safe_idle_time.note_closed(idle_for);
             return false;
         }
-        idle.terms.epoch == self.upstream.epoch() && idle_for < idle.terms.max_idle.min(max_idle)
+        idle.options.epoch == self.upstream.epoch()
+            && idle_for < idle.options.max_idle.min(max_idle)
     }
 
     /// Closes the connections that have expired or that the upstream has closed.
     pub fn sweep(&self, now: Instant, max_idle: Duration) {
         self.idle.borrow_mut().retain_mut(|idle| {
-            idle.connection.stream().attend(&Context::from_waker(Waker::noop()));
+            idle.connection.socket().set_waker(&Context::from_waker(Waker::noop()));
             let idle_for = now.duration_since(idle.since);
             if idle_for >= CODEC_IDLE_TIME {
                 idle.connection.drop_codec();
             }
             let is_usable = self.is_usable(idle, idle_for, max_idle);
             if is_usable {
-                self.upstream.trust.note_open(idle_for);
+                self.upstream.safe_idle_time.note_open(idle_for);
             }
             is_usable
         });
@@ -213,23 +224,36 @@ impl Connections {
 }
 
 impl Checkout {
-    /// Gives the connection up before the upstream does.
+    /// Takes note of a `Keep-Alive` header, to close the connection before the upstream does.
     pub fn follow_keep_alive(&mut self, announcement: &HeaderValue) {
-        self.terms.max_idle = keep_alive::announced(announcement).unwrap_or(self.terms.max_idle);
+        self.options.max_idle =
+            keep_alive::announced(announcement).unwrap_or(self.options.max_idle);
     }
 
-    pub fn note_closed_unanswered(&self) {
-        if let (Link::Http1(_), Some(idle_for)) = (&self.link, self.was_idle_for) {
-            self.home.upstream.trust.note_closed(idle_for);
+    /// Learns what a failed attempt says about the upstream's connections.
+    pub fn note_failure(&self, failed: &SendError) {
+        match (&self.request, self.was_idle_for) {
+            // A shared connection that let a request time out may be dead without anyone knowing.
+            (UpstreamRequest::Http2(request), _)
+                if failed.error.failure == Failure::ResponseTimeout =>
+            {
+                request.retire()
+            }
+            (UpstreamRequest::Http1(_), Some(idle_for)) if failed.delivery != Delivery::Final => {
+                self.pool.upstream.safe_idle_time.note_closed(idle_for);
+            }
+            _ => {}
         }
     }
 
     /// Frees the connection for the next request, if the exchange on it is over.
     pub fn release(self, now: Instant) {
-        let Self { link: Link::Http1(link), home, terms, .. } = self else { return };
-        let has_room = home.idle.borrow().len() < MAX_IDLE_CONNECTIONS;
-        if let Some(connection) = link.finish().filter(|_| has_room && !home.is_retired.get()) {
-            home.idle.borrow_mut().push(Idle { connection, since: now, terms });
+        let Self { request: UpstreamRequest::Http1(request), pool, options, .. } = self else {
+            return;
+        };
+        let has_room = pool.idle.borrow().len() < MAX_IDLE_CONNECTIONS;
+        if let Some(connection) = request.finish().filter(|_| has_room && !pool.is_retired.get()) {
+            pool.idle.borrow_mut().push(PooledConnection { connection, since: now, options });
         }
     }
 }

@@ -13,7 +13,7 @@ use tokio_rustls::TlsConnector;
 
 use super::Upstream;
 use crate::config::{Address, Protocol, UpstreamTls, explain_tls_error};
-use crate::net::{self, Socket, Stream, Transport};
+use crate::net::{self, BufferedSocket, Socket, Transport};
 use crate::protocol::failure::Failure;
 use crate::protocol::http2;
 
@@ -67,9 +67,10 @@ impl Upstream {
         &self,
         port: Option<u16>,
         limit: Duration,
-    ) -> Result<Rc<http2::Connection>, DialError> {
+    ) -> Result<Rc<http2::UpstreamConnection>, DialError> {
         let stream = self.dial(Protocol::Http2, port, limit).await?;
-        Ok(http2::Connection::handshake(stream, &self.name, self.endpoint.tls.is_some()).await?)
+        Ok(http2::UpstreamConnection::handshake(stream, &self.name, self.endpoint.tls.is_some())
+            .await?)
     }
 
     /// The caller enforces `limit`. It is passed in only to be divided among the addresses.
@@ -78,7 +79,7 @@ impl Upstream {
         protocol: Protocol,
         port: Option<u16>,
         limit: Duration,
-    ) -> Result<Stream, DialError> {
+    ) -> Result<BufferedSocket, DialError> {
         let socket = match &self.endpoint.address {
             Address::Unix(path) => Socket::Unix(
                 dial_unix(path)
@@ -88,7 +89,7 @@ impl Upstream {
             _ => Socket::Tcp(self.dial_tcp(port, limit).await?),
         };
         let Some(tls) = &self.endpoint.tls else {
-            return Ok(Stream::new(Transport::Plain(socket)));
+            return Ok(BufferedSocket::new(Transport::Plain(socket)));
         };
         let name = self.server_name(tls).ok_or(Failure::Tls)?;
         match Box::pin(TlsConnector::from(tls.client(protocol)).connect(name, socket)).await {
@@ -99,7 +100,7 @@ impl Upstream {
                               or set protocol = \"http1\"";
                 Err(DialError { failure: Failure::Tls, detail: detail.to_owned() })
             }
-            Ok(stream) => Ok(Stream::new(Transport::Tls(Box::new(stream.into())))),
+            Ok(stream) => Ok(BufferedSocket::new(Transport::Tls(Box::new(stream.into())))),
             Err(error) => {
                 Err(DialError { failure: Failure::Tls, detail: explain_tls_error(&error) })
             }

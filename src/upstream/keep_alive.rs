@@ -1,23 +1,25 @@
-//! How long an upstream keeps an idle connection. Many never say, and a request that meets the
-//! close cannot tell whether it arrived.
+//! How long an upstream keeps an idle connection open. Many never say, and a request that crosses
+//! with the close cannot tell whether it arrived.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use http::HeaderValue;
 
-/// Servers count their limit in whole seconds.
-const TRUSTED_AT_FIRST: Duration = Duration::from_millis(800);
-/// A restart closes connections of any age, and must not end their reuse.
-const ALWAYS_TRUSTED: Duration = Duration::from_millis(100);
+/// Servers' idle timeouts are whole seconds, so anything below one is safe.
+const INITIAL_SAFE_TIME: Duration = Duration::from_millis(800);
+/// The lower bound. An upstream that restarts closes connections of any age, and that must not stop
+/// their reuse for good.
+const MIN_SAFE_TIME: Duration = Duration::from_millis(100);
 
-/// Half of the idle time that connections were seen to last. The rest is for servers that close
-/// late, by as much as their limit again.
+/// How long a connection may have been idle and still take a request that cannot be sent twice, in
+/// milliseconds. It is half of what connections were seen to last, because some servers check their
+/// timeout only once per period and so close up to twice as late.
 pub struct SafeIdleTime(AtomicU32);
 
 impl Default for SafeIdleTime {
     fn default() -> Self {
-        Self(AtomicU32::new(millis(TRUSTED_AT_FIRST)))
+        Self(AtomicU32::new(millis(INITIAL_SAFE_TIME)))
     }
 }
 
@@ -34,7 +36,7 @@ impl SafeIdleTime {
     }
 
     pub fn note_closed(&self, idle: Duration) {
-        self.0.fetch_min(millis(ALWAYS_TRUSTED.max(idle / 2)), Relaxed);
+        self.0.fetch_min(millis(MIN_SAFE_TIME.max(idle / 2)), Relaxed);
     }
 }
 

@@ -3,18 +3,18 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::{Connections, Upstream};
+use super::{ConnectionPool, Upstream};
 use crate::counters::{UpstreamCounts, WorkerLocal};
 
 pub struct LocalUpstream {
     pub shared: Arc<Upstream>,
     pub counts: WorkerLocal<UpstreamCounts>,
-    pub connections: Rc<Connections>,
+    pub connections: Rc<ConnectionPool>,
 }
 
 impl LocalUpstream {
     pub fn new(shared: Arc<Upstream>, worker: usize) -> Self {
-        let connections = Connections::new(shared.clone());
+        let connections = ConnectionPool::new(shared.clone());
         Self { counts: shared.counts.shard(worker), shared, connections }
     }
 }

@@ -19,7 +19,7 @@ use http::HeaderValue;
 use tokio::time::Instant;
 
 pub use check::{Checker, Prober};
-pub use connections::{Checkout, Connections, Needs};
+pub use connections::{Checkout, ConnectionNeeds, ConnectionPool};
 pub use health::{Health, Observation, Outage};
 pub use health_tracker::OnHealthChange;
 pub use local::LocalUpstream;
@@ -59,7 +59,7 @@ pub struct Upstream {
     pub authority: HeaderValue,
     /// Limits the log lines about its failed requests.
     pub log_throttle: Throttle,
-    trust: SafeIdleTime,
+    safe_idle_time: SafeIdleTime,
     /// What the address resolves to now.
     addresses: ArcSwap<Vec<SocketAddr>>,
     /// The index in `addresses` that last took a connection.
@@ -81,7 +81,7 @@ impl Upstream {
             name_header: name.parse().unwrap_or(HeaderValue::from_static("")),
             authority: endpoint.address.authority(),
             log_throttle: Throttle::new(),
-            trust: SafeIdleTime::default(),
+            safe_idle_time: SafeIdleTime::default(),
             name,
             endpoint,
             health: HealthTracker::new(on_health_change),

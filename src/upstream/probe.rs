@@ -13,7 +13,9 @@ use super::Upstream;
 use super::dial::DialError;
 use crate::config::{Expect, HealthCheck, Probe, Protocol, explain_tls_error};
 use crate::protocol::failure::Failure;
-use crate::protocol::{Length, Link, Piece, Sending, Sink, Source, http1, http2};
+use crate::protocol::{
+    BodyLength, BodyPiece, BodySink, BodySource, SendOptions, UpstreamRequest, http1, http2,
+};
 
 /// Of a response's body, the most that is searched.
 const MAX_BODY: usize = 64 << 10;
@@ -44,7 +46,7 @@ impl Upstream {
             return Ok(());
         }
         let first_read = poll_fn(|cx| {
-            stream.attend(cx);
+            stream.set_waker(cx);
             stream.poll_fill()
         });
         match timeout(TLS_AFTERTHOUGHT.min(settings.timeout / 4), first_read).await {
@@ -120,24 +122,29 @@ impl Upstream {
         protocol: Protocol,
         mut head: request::Parts,
         body: Option<Bytes>,
-    ) -> Result<(response::Parts, Link), DialError> {
+    ) -> Result<(response::Parts, UpstreamRequest), DialError> {
         let (port, limit) = (settings.port, settings.timeout);
         let mut link = match protocol {
             Protocol::Http1 => {
                 head.headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
-                Link::Http1(http1::Link::new(self.dial(protocol, port, limit).await?, false))
+                UpstreamRequest::Http1(http1::UpstreamRequest::new(
+                    self.dial(protocol, port, limit).await?,
+                    false,
+                ))
             }
-            Protocol::Http2 => Link::Http2(http2::Link::new(self.dial_http2(port, limit).await?)),
+            Protocol::Http2 => UpstreamRequest::Http2(http2::UpstreamRequest::new(
+                self.dial_http2(port, limit).await?,
+            )),
         };
-        let length = if body.is_some() { Length::Unknown } else { Length::NoBody };
-        link.send_head(head, Sending { length, is_urgent: false });
+        let length = if body.is_some() { BodyLength::Unknown } else { BodyLength::NoBody };
+        link.send_head(head, SendOptions { length, is_urgent: false });
         if let Some(body) = body {
-            link.push(Piece::Last(body));
+            link.push(BodyPiece::Last(body));
             poll_fn(|cx| link.poll_sent(cx)).await;
         }
         loop {
             let answer = poll_fn(|cx| link.poll_head(cx)).await;
-            let (response, _) = answer.map_err(|error| error.broken.failure)?;
+            let response = answer.map_err(|error| error.error.failure)?.head;
             if !response.status.is_informational()
                 || response.status == StatusCode::SWITCHING_PROTOCOLS
             {
@@ -149,16 +156,16 @@ impl Upstream {
 
 /// Reads the body's start until it `is_enough`, and any trailers.
 async fn read_body(
-    link: &mut Link,
+    link: &mut UpstreamRequest,
     is_enough: impl Fn(&[u8]) -> bool,
 ) -> Result<(Vec<u8>, HeaderMap), Failure> {
     let mut body = Vec::new();
     poll_fn(|cx| {
-        while let Poll::Ready(piece) = link.poll_piece(cx).map_err(|broken| broken.failure)? {
+        while let Poll::Ready(piece) = link.poll_piece(cx).map_err(|error| error.failure)? {
             body.extend(piece.data().iter().take(MAX_BODY - body.len()));
             match piece {
-                Piece::Data(_) if body.len() < MAX_BODY => {}
-                Piece::Trailers(trailers) => {
+                BodyPiece::Data(_) if body.len() < MAX_BODY => {}
+                BodyPiece::Trailers(trailers) => {
                     return Poll::Ready(Ok((std::mem::take(&mut body), *trailers)));
                 }
                 _ => return Poll::Ready(Ok((std::mem::take(&mut body), HeaderMap::new()))),

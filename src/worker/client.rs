@@ -1,4 +1,4 @@
-//! A client's connection, as its requests share it.
+//! What all the requests on one client connection share.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::net::IpAddr;
@@ -13,33 +13,35 @@ use http::HeaderValue;
 use super::{LocalListener, Worker};
 use crate::net::Quota;
 use crate::request::ip_text;
-use crate::upstream::{Connections, LocalUpstream};
+use crate::upstream::{ConnectionPool, LocalUpstream};
 
-/// Of upstreams that one client connection can be logged in to.
-const MAX_OWN_CONNECTIONS: usize = 64;
+/// How many upstreams one client connection can be logged in to.
+const MAX_PRIVATE_POOLS: usize = 64;
 
-/// Its fields are narrow, since every idle connection has one.
+/// The fields are kept small, because every idle connection has one of these.
 pub struct ClientConnection {
     pub worker: Rc<Worker>,
     pub listener: Rc<LocalListener>,
     pub peer: IpAddr,
     pub peer_text: HeaderValue,
     pub tls: bool,
-    /// Of its certificate.
+    /// The subject of the client's certificate.
     pub subject: Option<Rc<String>>,
     pub quota: Quota,
-    reader_patience_millis: Cell<u32>,
-    /// Upstream connections that it has logged in on. They serve nobody else, and close with it.
-    own: OnceCell<Box<RefCell<Vec<Rc<Connections>>>>>,
+    reader_timeout_millis: Cell<u32>,
+    /// The upstream connections that the client has logged in on with NTLM or Negotiate. They serve
+    /// nobody else, and close with the client's connection.
+    private_pools: OnceCell<Box<RefCell<Vec<Rc<ConnectionPool>>>>>,
     slot: u32,
 }
 
 impl ClientConnection {
-    /// Takes over the connection's count in its listener and its worker, and ends it when dropped.
+    /// The connection is already counted in its listener and its worker. Dropping this uncounts it.
     pub fn new(worker: Rc<Worker>, listener: Rc<LocalListener>, peer: IpAddr, task: Waker) -> Self {
         let slot = listener.tasks.borrow_mut().insert(task) as u32;
         let peer = peer.to_canonical();
-        let (peer_text, (quota, reader_patience_millis, own)) = (ip_text(peer), Default::default());
+        let (peer_text, (quota, reader_timeout_millis, private_pools)) =
+            (ip_text(peer), Default::default());
         Self {
             worker,
             listener,
@@ -48,8 +50,8 @@ impl ClientConnection {
             tls: false,
             subject: None,
             quota,
-            reader_patience_millis,
-            own,
+            reader_timeout_millis,
+            private_pools,
             slot,
         }
     }
@@ -59,13 +61,14 @@ impl ClientConnection {
         self.peer_text = ip_text(self.peer);
     }
 
-    /// How long it may leave the end of a response unread: the last `stream_idle_timeout`.
-    pub fn reader_patience(&self) -> Duration {
-        Duration::from_millis(self.reader_patience_millis.get().into())
+    /// How long the client may leave the end of a response unread. This is the
+    /// `stream_idle_timeout` of the pool that answered last.
+    pub fn reader_timeout(&self) -> Duration {
+        Duration::from_millis(self.reader_timeout_millis.get().into())
     }
 
-    pub fn set_reader_patience(&self, patience: Duration) {
-        self.reader_patience_millis.set(patience.as_millis().try_into().unwrap_or(u32::MAX));
+    pub fn set_reader_timeout(&self, timeout: Duration) {
+        self.reader_timeout_millis.set(timeout.as_millis().try_into().unwrap_or(u32::MAX));
     }
 
     /// Wakes the connection's task.
@@ -73,23 +76,29 @@ impl ClientConnection {
         self.listener.tasks.borrow()[self.slot as usize].wake_by_ref();
     }
 
-    /// Its own connections to `upstream`, if it has logged in there or `logs_in` now.
-    pub fn own_connections(
+    /// The client's private connections to `upstream`, if it has logged in there or `logs_in` now.
+    pub fn private_connections(
         &self,
         upstream: &LocalUpstream,
         logs_in: bool,
-    ) -> Option<Rc<Connections>> {
-        let own = if logs_in { self.own.get_or_init(Box::default) } else { self.own.get()? };
-        let mut own = own.borrow_mut();
-        let found = own.iter().find(|own| Arc::ptr_eq(&own.upstream, &upstream.shared));
+    ) -> Option<Rc<ConnectionPool>> {
+        let private_pools = if logs_in {
+            self.private_pools.get_or_init(Box::default)
+        } else {
+            self.private_pools.get()?
+        };
+        let mut private_pools = private_pools.borrow_mut();
+        let found = private_pools
+            .iter()
+            .find(|private_pools| Arc::ptr_eq(&private_pools.upstream, &upstream.shared));
         if found.is_some() || !logs_in {
             return found.cloned();
         }
-        if own.len() == MAX_OWN_CONNECTIONS {
-            own.remove(0);
+        if private_pools.len() == MAX_PRIVATE_POOLS {
+            private_pools.remove(0);
         }
-        own.push(Connections::new(upstream.shared.clone()));
-        own.last().cloned()
+        private_pools.push(ConnectionPool::new(upstream.shared.clone()));
+        private_pools.last().cloned()
     }
 }
 

@@ -1,8 +1,9 @@
-//! Finds where a chunked body may end, in bytes that come piece by piece: at the first empty line
-//! after one that gives the size 0. Whether it does is hyper's to say.
+//! Finds where a chunked body may end, so that hyper is never given bytes of the next request. That
+//! is the first empty line after a line that looks like the chunk size 0. hyper decides whether the
+//! body really ends there.
 //!
-//! Each such place cuts the body, so stopping at every empty line would turn text into a flood of
-//! small frames, for which HTTP/2 servers end the connection.
+//! Each such place splits the body into another piece. Stopping at every empty line would turn
+//! plain text into a flood of small frames, for which HTTP/2 servers end the connection.
 
 #[derive(Default, Clone, Copy)]
 pub struct ChunkEnds {
@@ -21,7 +22,8 @@ enum Line {
 }
 
 impl ChunkEnds {
-    /// The length of `bytes` through the first such place, which are then taken as read.
+    /// Returns the length of `bytes` up to and including the first possible end, or all of it. The
+    /// next call continues from there.
     pub fn take_through_next(&mut self, bytes: &[u8]) -> usize {
         let mut at = 0;
         while let Some(&byte) = bytes.get(at) {

@@ -13,8 +13,8 @@ use hyper::body::{Body, Frame, SizeHint};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::chunk_ends::ChunkEnds;
-use crate::net::Stream;
-use crate::protocol::body::{Length, Piece, Sent};
+use crate::net::BufferedSocket;
+use crate::protocol::body::{BodyLength, BodyPiece, SendState};
 
 pub const MAX_BUFFER: usize = 256 << 10;
 /// A longer message may have filled the kernel's buffer, so it counts as sent only once the kernel
@@ -23,10 +23,10 @@ const MAX_SHORT_MESSAGE: usize = 16 << 10;
 /// A chunk's size and its two line ends fit in this many bytes.
 const CHUNK_OVERHEAD: usize = 32;
 
-/// hyper has one handle, as its socket, and the exchange has another. The stream is fixed when it
+/// hyper has one handle, as its socket, and the exchange has another. The socket is fixed when it
 /// is made, which is what keeps a codec from ever serving a second connection.
 #[derive(Clone)]
-pub struct CodecIo(Rc<(Stream, RefCell<IoState>)>);
+pub struct CodecIo(Rc<(BufferedSocket, RefCell<IoState>)>);
 
 /// Each exchange starts with a new one.
 #[derive(Default)]
@@ -38,7 +38,7 @@ pub struct IoState {
     pub bytes_written: usize,
     /// For a chunked body: how many bytes may have been read, given the data decoded so far.
     max_bytes_read: Option<usize>,
-    /// Set when [`ReadMode::AllButEnd`] has come to the end of the stream.
+    /// Set when [`ReadMode::AllButEnd`] has come to the end of the socket.
     pub hidden_end: Option<StreamEnd>,
 }
 
@@ -60,7 +60,7 @@ pub enum ReadMode {
     All,
     /// hyper would give up an upload when the upstream half-closes after its response.
     AllButEnd,
-    /// The stream has ended or broken.
+    /// The socket has ended or broken.
     Ended,
 }
 
@@ -82,7 +82,7 @@ pub enum WriteState {
 pub enum Outgoing {
     #[default]
     WantsPiece,
-    HasPiece(Piece),
+    HasPiece(BodyPiece),
     Ended,
 }
 
@@ -96,7 +96,7 @@ impl IoState {
         self.max_bytes_read = Some(self.bytes_read + bytes);
     }
 
-    pub fn note_decoded(&mut self, piece: &Piece) {
+    pub fn note_decoded(&mut self, piece: &BodyPiece) {
         if let Some(max) = &mut self.max_bytes_read {
             *max = max.saturating_add(piece.data().len() + CHUNK_OVERHEAD);
         }
@@ -109,39 +109,39 @@ impl IoState {
     }
 
     pub fn has_room(&self) -> bool {
-        self.sent() == Poll::Ready(Sent::SoFar)
+        self.sent() == Poll::Ready(SendState::Partial)
     }
 
     /// How far the outgoing message had come at hyper's last poll.
-    pub fn sent(&self) -> Poll<Sent> {
+    pub fn sent(&self) -> Poll<SendState> {
         match (self.write_state, &self.outgoing) {
-            (WriteState::Failed, _) => Poll::Ready(Sent::Refused),
-            (WriteState::Flowing, Outgoing::Ended) => Poll::Ready(Sent::Whole),
-            (WriteState::Flowing, Outgoing::WantsPiece) => Poll::Ready(Sent::SoFar),
+            (WriteState::Failed, _) => Poll::Ready(SendState::Refused),
+            (WriteState::Flowing, Outgoing::Ended) => Poll::Ready(SendState::Complete),
+            (WriteState::Flowing, Outgoing::WantsPiece) => Poll::Ready(SendState::Partial),
             _ => Poll::Pending,
         }
     }
 
-    fn read(&mut self, stream: &Stream, buf: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
+    fn read(&mut self, socket: &BufferedSocket, buf: &mut ReadBuf<'_>) -> Poll<io::Result<usize>> {
         match &mut self.read_mode {
             ReadMode::Nothing | ReadMode::Exactly(0) => Poll::Pending,
             ReadMode::Exactly(left) => {
                 let most = (*left).try_into().unwrap_or(usize::MAX);
-                let count = ready!(stream.poll_read(buf, most))?;
+                let count = ready!(socket.poll_read(buf, most))?;
                 *left -= count as u64;
                 Poll::Ready(Ok(count))
             }
             ReadMode::Chunks(ends) => {
-                if stream.unread().is_empty() && ready!(stream.poll_fill())? == 0 {
+                if socket.unread().is_empty() && ready!(socket.poll_fill())? == 0 {
                     return Poll::Ready(Ok(0));
                 }
-                let most = stream.unread().len().min(buf.remaining());
-                let most = ends.take_through_next(&stream.unread()[..most]);
-                stream.poll_read(buf, most)
+                let most = socket.unread().len().min(buf.remaining());
+                let most = ends.take_through_next(&socket.unread()[..most]);
+                socket.poll_read(buf, most)
             }
-            ReadMode::All => stream.poll_read(buf, usize::MAX),
+            ReadMode::All => socket.poll_read(buf, usize::MAX),
             ReadMode::AllButEnd => {
-                let read = ready!(stream.poll_read(buf, usize::MAX));
+                let read = ready!(socket.poll_read(buf, usize::MAX));
                 self.hidden_end = Some(match read {
                     Ok(0) => StreamEnd::Orderly,
                     Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
@@ -166,11 +166,11 @@ impl IoState {
 }
 
 impl CodecIo {
-    pub fn new(stream: Stream) -> Self {
-        Self(Rc::new((stream, RefCell::default())))
+    pub fn new(socket: BufferedSocket) -> Self {
+        Self(Rc::new((socket, RefCell::default())))
     }
 
-    pub fn stream(&self) -> &Stream {
+    pub fn socket(&self) -> &BufferedSocket {
         &self.0.0
     }
 
@@ -183,24 +183,25 @@ impl CodecIo {
     pub fn end_hyper(&self, drop_hyper: impl FnOnce()) {
         let sent = self.state().sent();
         drop_hyper();
-        if sent != Poll::Ready(Sent::Whole) {
+        if sent != Poll::Ready(SendState::Complete) {
             self.state().write_state = WriteState::Failed;
         }
     }
 
     #[inline]
-    pub fn poll_sent(&self) -> Poll<Sent> {
+    pub fn poll_sent(&self) -> Poll<SendState> {
         let state = self.state();
         match state.sent() {
-            Poll::Ready(Sent::Whole) if state.bytes_written > MAX_SHORT_MESSAGE => {
-                self.stream().poll_drain().map(|all| all.map_or(Sent::Refused, |()| Sent::Whole))
-            }
+            Poll::Ready(SendState::Complete) if state.bytes_written > MAX_SHORT_MESSAGE => self
+                .socket()
+                .poll_drain()
+                .map(|all| all.map_or(SendState::Refused, |()| SendState::Complete)),
             sent => sent,
         }
     }
 }
 
-/// It ignores hyper's waker. The stream wakes the task that owns the connection.
+/// It ignores hyper's waker. The socket wakes the task that owns the connection.
 impl AsyncRead for CodecIo {
     fn poll_read(
         self: Pin<&mut Self>,
@@ -211,7 +212,7 @@ impl AsyncRead for CodecIo {
         if state.max_bytes_read.is_some_and(|max| state.bytes_read > max) {
             return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
         }
-        let read = ready!(state.read(self.stream(), buf));
+        let read = ready!(state.read(self.socket(), buf));
         match read {
             Ok(count @ 1..) => state.bytes_read = state.bytes_read.saturating_add(count),
             _ => state.read_mode = ReadMode::Ended,
@@ -238,7 +239,7 @@ impl AsyncWrite for CodecIo {
         if state.write_state == WriteState::Discarding {
             return Poll::Ready(Ok(bufs.iter().map(|buf| buf.len()).sum()));
         }
-        let count = ready!(state.note_write(self.stream().poll_write(bufs)))?;
+        let count = ready!(state.note_write(self.socket().poll_write(bufs)))?;
         state.bytes_written = state.bytes_written.saturating_add(count);
         Poll::Ready(Ok(count))
     }
@@ -251,7 +252,7 @@ impl AsyncWrite for CodecIo {
         let mut state = self.state();
         match state.write_state {
             WriteState::Discarding | WriteState::HeadPending => Poll::Ready(Ok(())),
-            _ => state.note_write(self.stream().poll_flush()),
+            _ => state.note_write(self.socket().poll_flush()),
         }
     }
 
@@ -264,7 +265,7 @@ impl AsyncWrite for CodecIo {
 /// The body that hyper sends. It takes its pieces from [`IoState::outgoing`].
 pub struct OutgoingBody {
     pub io: CodecIo,
-    pub length: Length,
+    pub length: BodyLength,
 }
 
 impl Body for OutgoingBody {
@@ -281,23 +282,23 @@ impl Body for OutgoingBody {
         let outgoing = std::mem::take(&mut self.io.state().outgoing);
         let Outgoing::HasPiece(piece) = outgoing else { return Poll::Pending };
         if piece.is_end() {
-            self.length = Length::NoBody;
+            self.length = BodyLength::NoBody;
         }
         Poll::Ready(Some(Ok(match piece {
-            Piece::Data(data) | Piece::Last(data) => Frame::data(data),
-            Piece::Trailers(trailers) => Frame::trailers(*trailers),
+            BodyPiece::Data(data) | BodyPiece::Last(data) => Frame::data(data),
+            BodyPiece::Trailers(trailers) => Frame::trailers(*trailers),
         })))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.length == Length::NoBody
+        self.length == BodyLength::NoBody
     }
 
     fn size_hint(&self) -> SizeHint {
         match self.length {
-            Length::NoBody => SizeHint::with_exact(0),
-            Length::Known(length) => SizeHint::with_exact(length),
-            Length::Unknown => SizeHint::default(),
+            BodyLength::NoBody => SizeHint::with_exact(0),
+            BodyLength::Known(length) => SizeHint::with_exact(length),
+            BodyLength::Unknown => SizeHint::default(),
         }
     }
 }

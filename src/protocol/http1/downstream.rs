@@ -10,11 +10,13 @@ use hyper::upgrade::OnUpgrade;
 
 use super::codec_io::{IoState, MAX_BUFFER, Outgoing, OutgoingBody, ReadMode, WriteState};
 use super::encode::encode_head;
-use super::head::Head;
-use super::server_codec::{CodecSettings, Fate, ServerCodec};
+use super::head::ScannedHead;
+use super::server_codec::{AfterExchange, CodecSettings, ServerCodec};
 use super::{polling, target};
-use crate::net::{Hangup, Stream};
-use crate::protocol::body::{Broken, Length, Piece, Request, Sent, Sink, Source};
+use crate::net::{BufferedSocket, Hangup};
+use crate::protocol::body::{
+    BodyLength, BodyPiece, BodySink, BodySource, Request, SendState, StreamError,
+};
 use crate::protocol::failure::Failure;
 use crate::protocol::fields::has_item;
 
@@ -39,14 +41,14 @@ pub struct Downstream {
     body: Option<Incoming>,
     /// What hyper may read of the body. It gets this only while it is being asked for a piece.
     read_mode: ReadMode,
-    keep_alive: KeepAlive,
+    persistence: Persistence,
     /// Nothing but the connection's close marks the end of the response's body.
     is_close_delimited: bool,
 }
 
 /// Whether the connection takes another request.
 #[derive(Clone, Copy, PartialEq)]
-enum KeepAlive {
+enum Persistence {
     /// Yes, unless hyper has ended.
     AsHyperSays,
     /// Yes, but this codec was told to shut down. When a chunked body ends after its response,
@@ -55,22 +57,22 @@ enum KeepAlive {
     No,
 }
 
-/// Parses the head that is at the start of `stream`'s read buffer. `codec` is the one that the
+/// Parses the head that is at the start of `socket`'s read buffer. `codec` is the one that the
 /// connection's last exchange gave back.
 pub fn read_request(
-    stream: &Stream,
+    socket: &BufferedSocket,
     codec: Option<Box<ServerCodec>>,
-    mut head: Head,
+    mut head: ScannedHead,
     options: Http1Options,
 ) -> Result<Request<Downstream>, Failure> {
-    let sent_target = escape_target(stream, &mut head);
+    let sent_target = escape_target(socket, &mut head);
     let settings = CodecSettings {
         keeps_header_case: options.keeps_header_case,
         takes_large_head: head.fields > MAX_USUAL_FIELDS || head.bytes as usize >= MAX_BUFFER,
     };
     let mut codec = codec
         .filter(|codec| codec.settings == settings)
-        .unwrap_or_else(|| ServerCodec::new(stream.clone(), settings));
+        .unwrap_or_else(|| ServerCodec::new(socket.clone(), settings));
     *codec.io.state() = IoState::new(ReadMode::Exactly(head.bytes.into()), WriteState::Discarding);
     let driven = codec.drive();
     let Some((mut parts, body)) = codec.slot.request.take() else {
@@ -84,21 +86,21 @@ pub fn read_request(
     }
     let length = polling::length_of(&body);
     let read_mode = match length {
-        Length::NoBody => ReadMode::Nothing,
-        Length::Known(length) => ReadMode::Exactly(length),
-        Length::Unknown => {
+        BodyLength::NoBody => ReadMode::Nothing,
+        BodyLength::Known(length) => ReadMode::Exactly(length),
+        BodyLength::Unknown => {
             codec.io.state().limit_overhead(MAX_BODY_OVERHEAD);
             ReadMode::Chunks(Default::default())
         }
     };
-    let is_last = length == Length::Unknown && is_last_chunked_request(&parts, head);
+    let is_last = length == BodyLength::Unknown && is_last_chunked_request(&parts, head);
     let downstream = Downstream {
         codec,
         allows_half_close: options.allows_half_close,
         version: parts.version,
-        body: (length != Length::NoBody).then_some(body),
+        body: (length != BodyLength::NoBody).then_some(body),
         read_mode,
-        keep_alive: if is_last { KeepAlive::No } else { KeepAlive::AsHyperSays },
+        persistence: if is_last { Persistence::No } else { Persistence::AsHyperSays },
         is_close_delimited: false,
     };
     Ok(Request { head: parts, sent_target, length, downstream })
@@ -106,21 +108,21 @@ pub fn read_request(
 
 /// Percent-encodes what would make hyper refuse the target, and returns the target as it was sent.
 /// `None` if nothing had to change.
-fn escape_target(stream: &Stream, head: &mut Head) -> Option<Bytes> {
+fn escape_target(socket: &BufferedSocket, head: &mut ScannedHead) -> Option<Bytes> {
     let line_bytes = head.first_line_bytes as usize;
-    if !target::may_need_mending(&stream.unread(), line_bytes) {
+    if !target::may_need_escaping(&socket.unread(), line_bytes) {
         return None;
     }
-    let (range, escaped) = target::mend(&stream.unread()[..line_bytes])?;
-    let start = Bytes::copy_from_slice(&stream.unread()[..range.end]);
-    stream.consume(range.end);
-    stream.put_back(&[&start[..range.start], &escaped].concat());
+    let (range, escaped) = target::escape(&socket.unread()[..line_bytes])?;
+    let start = Bytes::copy_from_slice(&socket.unread()[..range.end]);
+    socket.consume(range.end);
+    socket.put_back(&[&start[..range.start], &escaped].concat());
     head.bytes += (escaped.len() - range.len()) as u32;
     Some(start.slice(range))
 }
 
 /// RFC 9112, section 6.1: a request with both a length and chunks is its connection's last.
-fn is_last_chunked_request(request: &request::Parts, head: Head) -> bool {
+fn is_last_chunked_request(request: &request::Parts, head: ScannedHead) -> bool {
     let mut options = request.headers.get_all(header::CONNECTION).iter();
     head.states_length || options.any(|options| has_item(options, "close"))
 }
@@ -129,7 +131,7 @@ impl Downstream {
     pub fn poll_gone(&mut self, _: &mut Context<'_>) -> Poll<()> {
         // A client that has its response may close right behind the last byte of its upload.
         let tolerates_end = self.allows_half_close || self.has_responded();
-        self.codec.io.stream().poll_hangup(tolerates_end.then_some(Hangup::Finished))
+        self.codec.io.socket().poll_hangup(tolerates_end.then_some(Hangup::Finished))
     }
 
     pub fn send_interim(&mut self, head: response::Parts) {
@@ -139,53 +141,55 @@ impl Downstream {
         let has_room = io.has_room() && io.bytes_written + encoded.len() <= MAX_INTERIM_BYTES;
         if has_room && self.version == Version::HTTP_11 {
             io.bytes_written += encoded.len();
-            self.codec.io.stream().queue(&encoded);
+            self.codec.io.socket().queue(&encoded);
         }
     }
 
-    pub fn send_head(&mut self, mut head: response::Parts, length: Length, is_last: bool) {
-        self.is_close_delimited = self.version == Version::HTTP_10 && length == Length::Unknown;
+    pub fn send_head(&mut self, mut head: response::Parts, length: BodyLength, is_last: bool) {
+        self.is_close_delimited = self.version == Version::HTTP_10 && length == BodyLength::Unknown;
         // hyper closes after an HTTP/1.0 response, as it must when nothing else ends the body.
         head.version = if self.is_close_delimited { Version::HTTP_10 } else { Version::HTTP_11 };
         if self.is_close_delimited {
-            self.codec.io.stream().set_reset_unless_shut_down(true);
+            self.codec.io.socket().set_reset_unless_shut_down(true);
         }
         if is_last {
             head.headers.insert(header::CONNECTION, const { HeaderValue::from_static("close") });
-            self.keep_alive = KeepAlive::No;
+            self.persistence = Persistence::No;
         }
         let body = OutgoingBody { io: self.codec.io.clone(), length };
         *self.codec.slot.response.borrow_mut() = Some(Response::from_parts(head, body));
     }
 
     pub fn may_stay_open(&self) -> bool {
-        match self.keep_alive {
-            KeepAlive::AsHyperSays => self.codec.hyper.is_some(),
-            other => other == KeepAlive::WithNewCodec,
+        match self.persistence {
+            Persistence::AsHyperSays => self.codec.hyper.is_some(),
+            other => other == Persistence::WithNewCodec,
         }
     }
 
-    pub fn take_tunnel(&mut self) -> Stream {
+    pub fn take_tunnel(&mut self) -> BufferedSocket {
         self.codec.hyper = None;
-        self.keep_alive = KeepAlive::No;
-        self.codec.io.stream().clone()
+        self.persistence = Persistence::No;
+        self.codec.io.socket().clone()
     }
 
-    pub fn finish(self) -> Fate {
+    pub fn finish(self) -> AfterExchange {
         if self.body.is_some() {
-            Fate::Linger
+            AfterExchange::Linger
         } else if self.may_stay_open() {
-            Fate::KeepOpen((self.keep_alive == KeepAlive::AsHyperSays).then_some(self.codec))
+            AfterExchange::KeepAlive(
+                (self.persistence == Persistence::AsHyperSays).then_some(self.codec),
+            )
         } else {
-            Fate::Close
+            AfterExchange::Close
         }
     }
 
-    pub fn abort(mut self) -> Fate {
+    pub fn abort(mut self) -> AfterExchange {
         self.drive();
         // Any other response lacks its stated length or its last chunk, or ends in a reset.
-        let is_whole = self.codec.io.state().sent() == Poll::Ready(Sent::Whole);
-        if is_whole { Fate::Linger } else { Fate::Drop }
+        let is_whole = self.codec.io.state().sent() == Poll::Ready(SendState::Complete);
+        if is_whole { AfterExchange::Linger } else { AfterExchange::Abort }
     }
 
     fn has_responded(&self) -> bool {
@@ -200,22 +204,24 @@ impl Downstream {
         // An error also shows in the body or in the state of the writes, and is handled there.
         let _ = self.codec.drive();
         if matches!(self.read_mode, ReadMode::Chunks(_))
-            && self.keep_alive == KeepAlive::AsHyperSays
+            && self.persistence == Persistence::AsHyperSays
             && self.has_responded()
             && let Some(hyper) = &mut self.codec.hyper
         {
             Pin::new(hyper).graceful_shutdown();
-            self.keep_alive = KeepAlive::WithNewCodec;
+            self.persistence = Persistence::WithNewCodec;
         }
     }
 
-    fn take_piece(&mut self) -> Poll<hyper::Result<Piece>> {
-        self.body.as_mut().map_or(Poll::Ready(Ok(Piece::Last(Bytes::new()))), polling::take_piece)
+    fn take_piece(&mut self) -> Poll<hyper::Result<BodyPiece>> {
+        self.body
+            .as_mut()
+            .map_or(Poll::Ready(Ok(BodyPiece::Last(Bytes::new()))), polling::take_piece)
     }
 }
 
-impl Source for Downstream {
-    fn poll_piece(&mut self, _: &mut Context<'_>) -> Poll<Result<Piece, Broken>> {
+impl BodySource for Downstream {
+    fn poll_piece(&mut self, _: &mut Context<'_>) -> Poll<Result<BodyPiece, StreamError>> {
         let mut taken = self.take_piece();
         if taken.is_pending() {
             // The response is written first, so that hyper is told to shut down before it can
@@ -243,12 +249,12 @@ impl Source for Downstream {
     fn pause(&mut self, _: &mut Context<'_>) {}
 }
 
-impl Sink for Downstream {
+impl BodySink for Downstream {
     fn has_room(&self) -> bool {
         self.codec.io.state().has_room()
     }
 
-    fn push(&mut self, piece: Piece) {
+    fn push(&mut self, piece: BodyPiece) {
         self.codec.io.state().outgoing = Outgoing::HasPiece(piece);
     }
 
@@ -256,7 +262,7 @@ impl Sink for Downstream {
         self.codec.io.state().bytes_written
     }
 
-    fn poll_sent(&mut self, _: &mut Context<'_>) -> Poll<Sent> {
+    fn poll_sent(&mut self, _: &mut Context<'_>) -> Poll<SendState> {
         if self.has_output() {
             self.drive();
         }

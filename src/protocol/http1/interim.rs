@@ -1,21 +1,23 @@
-//! Takes 1xx responses out of an upstream's stream, before hyper sees it. hyper would read them
-//! for as long as they come, and needs a callback with every request to report any.
+//! Takes 1xx responses out of what an upstream sends, before hyper sees them. hyper would read them
+//! without any limit, and reports them only to a callback that each request must allocate.
 
 use std::task::{Poll, ready};
 
 use http::{HeaderName, HeaderValue, Response, StatusCode, response};
 
-use crate::net::Stream;
+use crate::net::BufferedSocket;
 use crate::protocol::failure::Failure;
 use crate::protocol::fields::{MAX_FIELDS, MAX_RESPONSE_HEAD};
 
 /// The length of a status line through its code.
 const THROUGH_STATUS: usize = "HTTP/1.1 200".len();
 
-/// The next 1xx response, with its size. `None` once what is next, valid or not, is for hyper.
-pub fn poll_next(stream: &Stream) -> Poll<Result<Option<(response::Parts, usize)>, Failure>> {
+/// Returns the next 1xx response and its size, or `None` once something else is next, valid or not.
+pub fn poll_next(
+    socket: &BufferedSocket,
+) -> Poll<Result<Option<(response::Parts, usize)>, Failure>> {
     loop {
-        let unread = stream.unread();
+        let unread = socket.unread();
         let message = unread.trim_ascii_start();
         let status = message.first_chunk::<THROUGH_STATUS>();
         let is_interim = status.map(|[.., a, b, c]| *a == b'1' && [*b, *c] != *b"01");
@@ -25,14 +27,14 @@ pub fn poll_next(stream: &Stream) -> Poll<Result<Option<(response::Parts, usize)
         if is_interim == Some(true) && has_empty_line(message) {
             let (head, size) = parse(&unread).ok_or(Failure::InvalidResponse)?;
             drop(unread);
-            stream.consume(size);
+            socket.consume(size);
             return Poll::Ready(Ok(Some((head, size))));
         }
         if unread.len() > MAX_RESPONSE_HEAD {
             return Poll::Ready(Err(Failure::InvalidResponse));
         }
         drop(unread);
-        if !matches!(ready!(stream.poll_fill()), Ok(1..)) {
+        if !matches!(ready!(socket.poll_fill()), Ok(1..)) {
             return Poll::Ready(Ok(None));
         }
     }

@@ -6,7 +6,7 @@
 //!
 //! This relies on the following, which hyper does not promise. `reliances.rs` tests each.
 //!
-//! 1. It waits only for its stream and for its owner, and wakes its waker if it wants another poll.
+//! 1. It waits only for its socket and for its owner, and wakes its waker if it wants another poll.
 //! 2. It drops an outgoing body when it has written or skipped the last of it, and each poll
 //!    tries to write all that it has buffered.
 //! 3. It reads a chunked body only as far as it needs to.
@@ -20,16 +20,16 @@ mod downstream;
 mod encode;
 mod head;
 mod interim;
-mod link;
 mod polling;
 #[cfg(test)]
 mod reliances;
 mod server_codec;
 mod target;
+mod upstream_request;
 
 pub use downstream::{Downstream, Http1Options, read_request};
 pub use encode::encode_head;
-pub use head::{Head, HeadReader, NoHead};
-pub use link::{IdleConnection, Link};
-pub use server_codec::{Fate, ServerCodec};
-pub use target::mend as mend_target;
+pub use head::{HeadError, HeadReader, ScannedHead};
+pub use server_codec::{AfterExchange, ServerCodec};
+pub use target::escape as escape_target;
+pub use upstream_request::{IdleConnection, UpstreamRequest};

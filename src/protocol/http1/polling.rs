@@ -10,7 +10,7 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming};
 use tokio::task::coop::unconstrained;
 
-use crate::protocol::body::{Length, Piece};
+use crate::protocol::body::{BodyLength, BodyPiece};
 
 #[derive(Default)]
 struct WantsAnotherPoll(AtomicBool);
@@ -44,21 +44,21 @@ pub fn drive<T>(mut poll: impl FnMut(&mut Context<'_>) -> Poll<T>) -> Poll<T> {
     })
 }
 
-pub fn length_of(body: &Incoming) -> Length {
+pub fn length_of(body: &Incoming) -> BodyLength {
     match body.size_hint().exact() {
-        Some(0) => Length::NoBody,
-        Some(length) => Length::Known(length),
-        None => Length::Unknown,
+        Some(0) => BodyLength::NoBody,
+        Some(length) => BodyLength::Known(length),
+        None => BodyLength::Unknown,
     }
 }
 
 /// Takes the piece that hyper has decoded, if any. Only a poll of hyper brings another.
-pub fn take_piece(body: &mut Incoming) -> Poll<hyper::Result<Piece>> {
+pub fn take_piece(body: &mut Incoming) -> Poll<hyper::Result<BodyPiece>> {
     let frame = ready!(Pin::new(&mut *body).poll_frame(&mut Context::from_waker(Waker::noop())));
     Poll::Ready(Ok(match frame.transpose()?.map(Frame::into_data) {
-        Some(Ok(data)) if body.is_end_stream() => Piece::Last(data),
-        Some(Ok(data)) => Piece::Data(data),
-        Some(Err(frame)) => Piece::Trailers(frame.into_trailers().unwrap_or_default().into()),
-        None => Piece::Last(Bytes::new()),
+        Some(Ok(data)) if body.is_end_stream() => BodyPiece::Last(data),
+        Some(Ok(data)) => BodyPiece::Data(data),
+        Some(Err(frame)) => BodyPiece::Trailers(frame.into_trailers().unwrap_or_default().into()),
+        None => BodyPiece::Last(Bytes::new()),
     }))
 }

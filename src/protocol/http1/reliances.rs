@@ -20,8 +20,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::codec_io::{CodecIo, Outgoing, OutgoingBody};
 use super::polling::{drive, take_piece};
-use crate::net::{Socket, Stream, Transport};
-use crate::protocol::{Length, Piece};
+use crate::net::{BufferedSocket, Socket, Transport};
+use crate::protocol::{BodyLength, BodyPiece};
 
 const GET: &str = "GET / HTTP/1.1\r\nHost: x\r\n\r\n";
 const CHUNKED: &str = "POST / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n";
@@ -33,7 +33,7 @@ struct Mock(Rc<RefCell<State>>);
 
 #[derive(Default)]
 struct State {
-    /// One for each read.
+    /// Each read gets one of these.
     input: VecDeque<String>,
     writes: Vec<String>,
     is_blocked: bool,
@@ -54,7 +54,7 @@ impl Mock {
         self.0.borrow_mut().requests.pop().expect("a request").into_body()
     }
 
-    fn respond(&self, length: Length) -> CodecIo {
+    fn respond(&self, length: BodyLength) -> CodecIo {
         let io = unconnected();
         let body = OutgoingBody { io: io.clone(), length };
         self.0.borrow_mut().response = Some(Response::new(body));
@@ -116,7 +116,7 @@ impl Service<Request<Incoming>> for Mock {
 
 /// For a body alone: hyper reads and writes through the mock.
 fn unconnected() -> CodecIo {
-    CodecIo::new(Stream::new(Transport::Plain(Socket::Lost)))
+    CodecIo::new(BufferedSocket::new(Transport::Plain(Socket::Lost)))
 }
 
 /// Polls hyper, and returns whether it has ended.
@@ -124,7 +124,7 @@ fn run(hyper: &mut (impl Future + Unpin)) -> bool {
     drive(|cx| Pin::new(&mut *hyper).poll(cx)).is_ready()
 }
 
-/// A server that has read `head`.
+/// Returns a server that has read `head`.
 fn serving(head: &str) -> (Mock, server::Connection<TokioIo<Mock>, Mock>) {
     let (mock, mut builder) = (Mock::default(), server::Builder::new());
     builder.header_read_timeout(None).half_close(true).auto_date_header(false);
@@ -175,7 +175,7 @@ impl Client {
 }
 
 fn get() -> Request<OutgoingBody> {
-    Request::new(OutgoingBody { io: unconnected(), length: Length::NoBody })
+    Request::new(OutgoingBody { io: unconnected(), length: BodyLength::NoBody })
 }
 
 #[test]
@@ -199,13 +199,13 @@ fn hyper_waits_only_for_its_stream_and_its_owner_and_says_if_it_wants_another_po
 #[test]
 fn hyper_drops_a_body_once_it_is_written_or_skipped_and_each_poll_writes_all_it_can() {
     for (request, length, last, end) in [
-        (GET, Length::Known(4), Piece::Data("cd".into()), "cd"),
-        (GET, Length::Unknown, Piece::Last("cd".into()), "2\r\ncd\r\n0\r\n\r\n"),
-        (GET, Length::Unknown, Piece::Trailers(Box::default()), "0\r\n\r\n"),
+        (GET, BodyLength::Known(4), BodyPiece::Data("cd".into()), "cd"),
+        (GET, BodyLength::Unknown, BodyPiece::Last("cd".into()), "2\r\ncd\r\n0\r\n\r\n"),
+        (GET, BodyLength::Unknown, BodyPiece::Trailers(Box::default()), "0\r\n\r\n"),
     ] {
         let (mock, mut hyper) = serving(request);
         let io = mock.respond(length);
-        io.state().outgoing = Outgoing::HasPiece(Piece::Data("ab".into()));
+        io.state().outgoing = Outgoing::HasPiece(BodyPiece::Data("ab".into()));
         mock.0.borrow_mut().is_blocked = true;
         run(&mut hyper);
         mock.0.borrow_mut().is_blocked = false;
@@ -218,7 +218,7 @@ fn hyper_drops_a_body_once_it_is_written_or_skipped_and_each_poll_writes_all_it_
         assert_eq!(mock.take_output(), end);
     }
     let (mock, mut hyper) = serving("HEAD / HTTP/1.1\r\nHost: x\r\n\r\n");
-    let io = mock.respond(Length::Known(4));
+    let io = mock.respond(BodyLength::Known(4));
     run(&mut hyper);
     assert!(matches!(io.state().outgoing, Outgoing::Ended));
 }
@@ -246,7 +246,7 @@ fn hyper_is_not_ready_for_another_request_if_bytes_follow_a_response() {
 #[test]
 fn told_to_shut_down_after_an_early_response_hyper_reads_the_rest_of_the_body_and_no_more() {
     let (mock, mut hyper) = serving(CHUNKED);
-    mock.respond(Length::NoBody);
+    mock.respond(BodyLength::NoBody);
     run(&mut hyper);
     assert!(mock.take_output().contains("200 OK"));
     Pin::new(&mut hyper).graceful_shutdown();

@@ -14,7 +14,7 @@ use hyper_util::rt::TokioIo;
 
 use super::codec_io::{CodecIo, MAX_BUFFER, OutgoingBody};
 use super::polling;
-use crate::net::Stream;
+use crate::net::BufferedSocket;
 use crate::protocol::fields::MAX_FIELDS;
 
 pub struct ServerCodec {
@@ -64,8 +64,8 @@ impl Future for SlotService {
 }
 
 impl ServerCodec {
-    pub(super) fn new(stream: Stream, settings: CodecSettings) -> Box<Self> {
-        let io = CodecIo::new(stream);
+    pub(super) fn new(socket: BufferedSocket, settings: CodecSettings) -> Box<Self> {
+        let io = CodecIo::new(socket);
         let slot = Rc::<RequestSlot>::default();
         let mut builder = Builder::new();
         // Ringway limits a head's size and time, and notices a client's leaving, by itself.
@@ -90,13 +90,13 @@ impl ServerCodec {
 }
 
 /// What becomes of an HTTP/1 client's connection after an exchange.
-pub enum Fate {
+pub enum AfterExchange {
     /// It takes another request. Only an exchange that ended cleanly gives the codec back.
-    KeepOpen(Option<Box<ServerCodec>>),
+    KeepAlive(Option<Box<ServerCodec>>),
     /// It closes once the client has what was sent.
     Close,
     /// The same, but the client may still be sending, and that is read and discarded.
     Linger,
     /// It closes at once.
-    Drop,
+    Abort,
 }

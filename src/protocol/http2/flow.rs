@@ -1,4 +1,4 @@
-//! The two halves of a stream, with flow control by hand.
+//! The receiving and the sending half of an HTTP/2 stream, with their flow control.
 
 use std::task::{Context, Poll, ready};
 
@@ -6,10 +6,10 @@ use bytes::{Bytes, BytesMut};
 use h2::{RecvStream, SendStream};
 use http::{HeaderMap, HeaderName, header};
 
-use crate::protocol::{Length, Piece, Sent};
+use crate::protocol::body::{BodyLength, BodyPiece, SendState};
 
 const MAX_PIECE: usize = 64 << 10;
-const MAX_ADVANCE: usize = 4 << 10;
+const MAX_SENT_WITH_HEAD: usize = 4 << 10;
 
 /// h2 refuses to send these (RFC 9113, section 8.2.2), and HTTP/1 trailers may have them.
 fn is_refused(name: &HeaderName) -> bool {
@@ -19,22 +19,22 @@ fn is_refused(name: &HeaderName) -> bool {
     )
 }
 
-pub fn length_of(headers: &HeaderMap, body: &RecvStream) -> Length {
+pub fn length_of(headers: &HeaderMap, body: &RecvStream) -> BodyLength {
     if body.is_end_stream() {
-        return Length::NoBody;
+        return BodyLength::NoBody;
     }
     let stated = headers.get(header::CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
-    stated.map_or(Length::Unknown, Length::Known)
+    stated.map_or(BodyLength::Unknown, BodyLength::Known)
 }
 
-pub struct Inflow {
+pub struct ReceiveHalf {
     stream: RecvStream,
-    /// What came while no piece was wanted. The window bounds it, and in one buffer small frames
-    /// cost no more than their bytes.
+    /// Data that arrived while no piece was wanted. The stream's window limits it. It is copied
+    /// into one buffer, so that many small frames take no more memory than their bytes.
     waiting: BytesMut,
 }
 
-impl Inflow {
+impl ReceiveHalf {
     pub fn new(stream: RecvStream) -> Self {
         Self { stream, waiting: BytesMut::new() }
     }
@@ -50,7 +50,7 @@ impl Inflow {
         }
     }
 
-    pub fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<Piece, h2::Error>> {
+    pub fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<BodyPiece, h2::Error>> {
         let data = if self.waiting.is_empty() {
             self.waiting = BytesMut::new();
             match ready!(self.stream.poll_data(cx)) {
@@ -58,7 +58,7 @@ impl Inflow {
                 None => {
                     let trailers = ready!(self.stream.poll_trailers(cx))?.map(Box::new);
                     return Poll::Ready(Ok(
-                        trailers.map_or(Piece::Last(Bytes::new()), Piece::Trailers)
+                        trailers.map_or(BodyPiece::Last(Bytes::new()), BodyPiece::Trailers)
                     ));
                 }
             }
@@ -67,70 +67,74 @@ impl Inflow {
         };
         self.stream.flow_control().release_capacity(data.len())?;
         let is_last = self.waiting.is_empty() && self.stream.is_end_stream();
-        Poll::Ready(Ok(if is_last { Piece::Last(data) } else { Piece::Data(data) }))
+        Poll::Ready(Ok(if is_last { BodyPiece::Last(data) } else { BodyPiece::Data(data) }))
     }
 }
 
-/// But for a request's short first piece, h2 is given no more than the peer's window allows. So a
-/// longer message is sent only when its last byte can go out.
-pub struct Outflow {
+/// h2 is given no more data than the peer's window allows, except for a request's short first
+/// piece. So a message counts as sent only when its last byte can go out.
+pub struct SendHalf {
     pub stream: SendStream<Bytes>,
-    waiting: Option<Piece>,
-    pub sent: Sent,
+    waiting: Option<BodyPiece>,
+    pub sent: SendState,
     pub bytes_sent: usize,
     /// A first piece of up to this size does not wait for room.
-    advance: usize,
+    max_sent_with_head: usize,
 }
 
-impl Outflow {
-    pub fn new(stream: SendStream<Bytes>, length: Length) -> Self {
-        let sent = if length == Length::NoBody { Sent::Whole } else { Sent::SoFar };
-        Self { stream, waiting: None, sent, bytes_sent: 0, advance: 0 }
+impl SendHalf {
+    pub fn new(stream: SendStream<Bytes>, length: BodyLength) -> Self {
+        let sent =
+            if length == BodyLength::NoBody { SendState::Complete } else { SendState::Partial };
+        Self { stream, waiting: None, sent, bytes_sent: 0, max_sent_with_head: 0 }
     }
 
-    /// A request's stream has no room until its head is out. A short body goes with the head
-    /// anyway, which saves both ends a wake-up.
-    pub fn of_request(stream: SendStream<Bytes>, length: Length) -> Self {
-        Self { advance: MAX_ADVANCE, ..Self::new(stream, length) }
+    /// h2 gives a new stream no capacity until its head is written. A short body is sent with the
+    /// head anyway, which saves both ends a wake-up.
+    pub fn of_request(stream: SendStream<Bytes>, length: BodyLength) -> Self {
+        Self { max_sent_with_head: MAX_SENT_WITH_HEAD, ..Self::new(stream, length) }
     }
 
     pub fn has_room(&self) -> bool {
-        self.waiting.is_none() && self.sent == Sent::SoFar
+        self.waiting.is_none() && self.sent == SendState::Partial
     }
 
-    pub fn push(&mut self, piece: Piece) {
+    pub fn push(&mut self, piece: BodyPiece) {
         self.waiting = Some(piece);
     }
 
-    pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<Sent> {
+    pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<SendState> {
         while let Some(piece) = self.waiting.take() {
             let is_end = piece.is_end();
             let result = match piece {
-                Piece::Trailers(mut trailers) => {
+                BodyPiece::Trailers(mut trailers) => {
                     while let Some(name) = trailers.keys().find(|name| is_refused(name)).cloned() {
                         trailers.remove(name);
                     }
                     self.stream.send_trailers(*trailers)
                 }
-                // Peers count empty frames as an attack.
-                Piece::Data(data) if data.is_empty() => Ok(()),
-                Piece::Data(mut data) | Piece::Last(mut data) => {
+                // Peers take many empty frames for an attack.
+                BodyPiece::Data(data) if data.is_empty() => Ok(()),
+                BodyPiece::Data(mut data) | BodyPiece::Last(mut data) => {
                     let room = self.poll_room(cx, data.len());
                     let part =
                         data.split_to(if let Poll::Ready(Ok(room)) = room { room } else { 0 });
                     self.bytes_sent = self.bytes_sent.wrapping_add(part.len());
                     let is_all = data.is_empty();
                     if !is_all {
-                        self.waiting =
-                            Some(if is_end { Piece::Last(data) } else { Piece::Data(data) });
+                        self.waiting = Some(if is_end {
+                            BodyPiece::Last(data)
+                        } else {
+                            BodyPiece::Data(data)
+                        });
                     }
                     ready!(room).and_then(|_| self.stream.send_data(part, is_end && is_all))
                 }
             };
             if result.is_err() {
-                (self.waiting, self.sent) = (None, Sent::Refused);
+                (self.waiting, self.sent) = (None, SendState::Refused);
             } else if is_end && self.waiting.is_none() {
-                self.sent = Sent::Whole;
+                self.sent = SendState::Complete;
             }
         }
         Poll::Ready(self.sent)
@@ -138,7 +142,7 @@ impl Outflow {
 
     /// How many of `wanted` bytes may be sent now.
     fn poll_room(&mut self, cx: &mut Context<'_>, wanted: usize) -> Poll<Result<usize, h2::Error>> {
-        if (1..=std::mem::take(&mut self.advance)).contains(&wanted) {
+        if (1..=std::mem::take(&mut self.max_sent_with_head)).contains(&wanted) {
             return Poll::Ready(Ok(wanted));
         }
         self.stream.reserve_capacity(wanted);

@@ -1,4 +1,5 @@
-//! Serves HTTP/1, a request at a time. Between them a connection is a socket, a timer and a task.
+//! Serves HTTP/1, one request at a time. An idle connection holds only a socket, a timer and a
+//! task.
 
 use std::future::poll_fn;
 use std::task::{Context, Poll, ready};
@@ -6,10 +7,10 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Connection, State};
+use super::{Connection, Stage};
 use crate::protocol::failure::Failure;
-use crate::protocol::http1::{self, Head, HeadReader, Http1Options, NoHead};
-use crate::protocol::{Downstream, Fate};
+use crate::protocol::http1::{self, HeadError, HeadReader, Http1Options, ScannedHead};
+use crate::protocol::{AfterExchange, Downstream};
 use crate::proxy;
 
 /// How long an idle connection keeps its codec, which has about 20 KiB of buffers.
@@ -25,30 +26,30 @@ enum Wait {
 
 impl Connection {
     /// Waits for one request, and serves it.
-    pub(super) async fn serve_http1(&mut self, is_first: bool) -> State {
+    pub(super) async fn serve_http1(&mut self, is_first: bool) -> Stage {
         let (mut reader, mut wait) = (HeadReader::default(), Wait::NotYet);
         let head = match poll_fn(|cx| self.poll_head(cx, &mut reader, &mut wait, is_first)).await {
             Ok(head) => head,
-            Err(NoHead::Closed) => return State::Closing,
-            Err(NoHead::Refused(failure)) => return State::Refusing(failure),
-            Err(NoHead::Http2Preface) if is_first && !self.client.tls => return State::Http2,
-            Err(NoHead::Http2Preface) => return State::Refusing(Failure::BadRequest),
+            Err(HeadError::Closed) => return Stage::Closing,
+            Err(HeadError::Refused(failure)) => return Stage::Refusing(failure),
+            Err(HeadError::Http2Preface) if is_first && !self.client.tls => return Stage::Http2,
+            Err(HeadError::Http2Preface) => return Stage::Refusing(Failure::BadRequest),
         };
         let serving =
-            match http1::read_request(&self.stream, self.codec.take(), head, self.options()) {
+            match http1::read_request(&self.socket, self.codec.take(), head, self.options()) {
                 Ok(request) => {
                     proxy::serve(&self.client, &mut self.timer, request.map(Downstream::Http1))
                 }
-                Err(failure) => return State::Refusing(failure),
+                Err(failure) => return Stage::Refusing(failure),
             };
         match serving.await {
-            Fate::KeepOpen(codec) => {
+            AfterExchange::KeepAlive(codec) => {
                 self.codec = codec;
-                State::Idle
+                Stage::Idle
             }
-            Fate::Close => State::Closing,
-            Fate::Linger => State::Lingering,
-            Fate::Drop => State::Closed,
+            AfterExchange::Close => Stage::Closing,
+            AfterExchange::Linger => Stage::Lingering,
+            AfterExchange::Abort => Stage::Closed,
         }
     }
 
@@ -58,13 +59,14 @@ impl Connection {
         reader: &mut HeadReader,
         wait: &mut Wait,
         is_first: bool,
-    ) -> Poll<Result<Head, NoHead>> {
+    ) -> Poll<Result<ScannedHead, HeadError>> {
         let (listener, quota) = (&self.client.listener, &self.client.quota);
         ready!(quota.poll(cx));
-        // Each request gets the limits of the moment.
+        // This takes up the newest configuration, so that a reload's limits apply to the next
+        // request.
         self.client.worker.view();
         let config = listener.config();
-        if let Poll::Ready(head) = reader.poll(&self.stream, config.max_header_size) {
+        if let Poll::Ready(head) = reader.poll(&self.socket, config.max_header_size) {
             return Poll::Ready(head);
         }
         // A head is timed from its first byte, and the first from the connection's start.
@@ -79,11 +81,11 @@ impl Connection {
         }
         let (due, end) = match *wait {
             Wait::ForRestOfHead(since) => {
-                (since + config.header_timeout, NoHead::Refused(Failure::HeaderTimeout))
+                (since + config.header_timeout, HeadError::Refused(Failure::HeaderTimeout))
             }
             Wait::ForRequest(since) => {
                 let limit = if is_first { config.header_timeout } else { config.idle_timeout };
-                (listener.patience(since, limit), NoHead::Closed)
+                (listener.patience(since, limit), HeadError::Closed)
             }
             Wait::NotYet => return Poll::Pending,
         };

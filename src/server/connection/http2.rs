@@ -7,18 +7,18 @@ use std::task::{Context, Poll};
 
 use tokio::time::{Instant, timeout};
 
-use super::{Connection, State};
+use super::{Connection, Stage};
 use crate::net::Deadline;
 use crate::protocol::Downstream;
-use crate::protocol::http2::Server;
+use crate::protocol::http2::DownstreamConnection;
 use crate::proxy;
 use crate::worker::ClientConnection;
 
-struct Session {
-    server: Server,
+struct Http2Connection {
+    server: DownstreamConnection,
     streams: Rc<Streams>,
     phase: Phase,
-    /// Since when it has had no stream and has written nothing that was waited for.
+    /// Since when it has had no open stream. After GOAWAY, each write starts this anew.
     idle_since: Option<Instant>,
     bytes_written: u64,
 }
@@ -27,7 +27,7 @@ struct Session {
 enum Phase {
     Serving,
     /// It has sent GOAWAY.
-    Leaving,
+    GoingAway,
 }
 
 struct Streams {
@@ -36,9 +36,9 @@ struct Streams {
 }
 
 /// Counts a stream as open for as long as it lives.
-struct OpenStream(Rc<Streams>);
+struct StreamGuard(Rc<Streams>);
 
-impl Drop for OpenStream {
+impl Drop for StreamGuard {
     fn drop(&mut self) {
         self.0.open.update(|open| open - 1);
         if self.0.open.get() == 0 {
@@ -48,71 +48,80 @@ impl Drop for OpenStream {
 }
 
 impl Connection {
-    pub(super) async fn serve_http2(&mut self) -> State {
+    pub(super) async fn serve_http2(&mut self) -> Stage {
         let config = self.client.listener.config().clone();
-        let (stream, peer) = (self.stream.clone(), self.client.peer);
-        let handshake = Server::handshake(stream, peer, config.max_streams, config.max_header_size);
+        let handshake = DownstreamConnection::handshake(
+            self.socket.clone(),
+            self.client.peer,
+            config.max_streams,
+            config.max_header_size,
+        );
         let Ok(Some(server)) = timeout(config.header_timeout, handshake).await else {
-            return State::Closed;
+            return Stage::Closed;
         };
         let streams = Rc::new(Streams { client: self.client.clone(), open: Cell::new(0) });
-        let mut session =
-            Session { server, streams, phase: Phase::Serving, idle_since: None, bytes_written: 0 };
-        // A client acknowledges data to the last, and a reset in reply would destroy what it has
-        // yet to read.
-        match poll_fn(|cx| self.poll_session(cx, &mut session)).await {
-            true => State::Lingering,
-            false => State::Closed,
+        let mut http2 = Http2Connection {
+            server,
+            streams,
+            phase: Phase::Serving,
+            idle_since: None,
+            bytes_written: 0,
+        };
+        // A client keeps sending window updates until it has read everything. They would make a
+        // closed socket answer with a reset, which destroys what the client has yet to read.
+        match poll_fn(|cx| self.poll_http2(cx, &mut http2)).await {
+            true => Stage::Lingering,
+            false => Stage::Closed,
         }
     }
 
-    /// Ready at the connection's end, with whether that came in order.
-    fn poll_session(&mut self, cx: &mut Context<'_>, session: &mut Session) -> Poll<bool> {
+    /// Ready at the connection's end: true if it ended in order, and false if it timed out.
+    fn poll_http2(&mut self, cx: &mut Context<'_>, http2: &mut Http2Connection) -> Poll<bool> {
         loop {
-            while let Poll::Ready(request) = session.server.poll_request(cx) {
+            while let Poll::Ready(request) = http2.server.poll_request(cx) {
                 let Some(request) = request else { return Poll::Ready(true) };
-                session.streams.open.update(|open| open + 1);
-                session.idle_since = None;
-                let stream = OpenStream(session.streams.clone());
+                http2.streams.open.update(|open| open + 1);
+                http2.idle_since = None;
+                let stream = StreamGuard(http2.streams.clone());
                 tokio::task::spawn_local(async move {
                     let request = request.map(Downstream::Http2);
                     proxy::serve(&stream.0.client, &mut Deadline::default(), request).await;
                     drop(stream);
                 });
             }
-            let is_impatient = session.phase == Phase::Leaving || !session.server.has_greeted();
+            let uses_short_timeout = http2.phase == Phase::GoingAway || !http2.server.has_greeted();
             let is_overdue =
-                session.streams.open.get() == 0 && self.has_idled(cx, session, is_impatient);
-            if is_overdue && is_impatient {
+                http2.streams.open.get() == 0 && self.has_idled(cx, http2, uses_short_timeout);
+            if is_overdue && uses_short_timeout {
                 return Poll::Ready(false);
             }
             let is_wanted = !is_overdue && self.client.listener.closed_at().is_none();
-            if is_wanted || session.phase == Phase::Leaving {
+            if is_wanted || http2.phase == Phase::GoingAway {
                 return Poll::Pending;
             }
-            session.server.go_away();
-            (session.phase, session.idle_since) = (Phase::Leaving, None);
+            http2.server.go_away();
+            (http2.phase, http2.idle_since) = (Phase::GoingAway, None);
         }
     }
 
     fn has_idled(
         &mut self,
         cx: &mut Context<'_>,
-        session: &mut Session,
-        is_impatient: bool,
+        http2: &mut Http2Connection,
+        uses_short_timeout: bool,
     ) -> bool {
-        let written = std::mem::replace(&mut session.bytes_written, session.server.bytes_written());
-        if session.phase == Phase::Leaving && written != session.bytes_written {
-            session.idle_since = None;
+        let written = std::mem::replace(&mut http2.bytes_written, http2.server.bytes_written());
+        if http2.phase == Phase::GoingAway && written != http2.bytes_written {
+            http2.idle_since = None;
         }
-        let since = *session.idle_since.get_or_insert_with(Instant::now);
+        let since = *http2.idle_since.get_or_insert_with(Instant::now);
         let config = self.client.listener.config();
-        let limit = if is_impatient { config.header_timeout } else { config.idle_timeout };
+        let limit = if uses_short_timeout { config.header_timeout } else { config.idle_timeout };
         let due = since + limit;
         // The end of a response can still be waiting for its reader after its exchange is over.
         let has_unread_end =
-            || is_impatient && Instant::now() >= due && self.stream.has_unsent_bytes();
-        let due = if has_unread_end() { due + self.client.reader_patience() } else { due };
+            || uses_short_timeout && Instant::now() >= due && self.socket.has_unsent_bytes();
+        let due = if has_unread_end() { due + self.client.reader_timeout() } else { due };
         self.timer.passed(cx, due)
     }
 }

@@ -16,40 +16,40 @@ use tokio::time::Instant;
 use tracing::debug;
 
 use crate::config::{Listener, subject_of};
-use crate::net::{Deadline, Socket, Stream, Transport};
+use crate::net::{BufferedSocket, Deadline, Socket, Transport};
 use crate::protocol::failure::Failure;
 use crate::protocol::http1::ServerCodec;
 use crate::proxy::{self};
 use crate::worker::{ClientConnection, ListenerSnapshot, LocalListener, Worker};
 
-/// A connection that is counted in its listener and in the worker that it is for.
+/// A new connection. It is already counted in its listener and in the worker that will serve it.
 pub struct Accepted {
     pub socket: TcpStream,
     pub peer: IpAddr,
-    /// It is past `max_connections`, and only to be told so.
+    /// It exceeds `max_connections`, and only gets a 503.
     pub surplus: bool,
 }
 
 struct Connection {
-    stream: Stream,
+    socket: BufferedSocket,
     client: Rc<ClientConnection>,
     timer: Deadline,
     /// Kept between HTTP/1 requests that follow each other closely.
     codec: Option<Box<ServerCodec>>,
 }
 
-/// Where a connection is in its life. Each state runs until it can name the next.
-enum State {
-    /// It has yet to send a request, perhaps the preface of HTTP/2.
+/// The stages of a client connection. Each runs until it returns the next.
+enum Stage {
+    /// It has sent nothing yet, so it may still turn out to speak HTTP/2.
     New,
     /// Between HTTP/1 requests.
     Idle,
     Http2,
     /// Its request could not be read.
     Refusing(Failure),
-    /// It is to get what was sent, and then be closed.
+    /// It closes once the client has what was sent.
     Closing,
-    /// The same, while it may still be sending.
+    /// The same, but the client may still be sending.
     Lingering,
     Closed,
 }
@@ -65,13 +65,13 @@ pub fn serve(
         let Some((mut connection, mut state)) = opening.await else { return };
         loop {
             state = match state {
-                State::New => connection.serve_http1(true).await,
-                State::Idle => connection.serve_http1(false).await,
-                State::Http2 => Box::pin(connection.serve_http2()).await,
-                State::Refusing(failure) => connection.refuse(failure),
-                State::Closing => connection.close(),
-                State::Lingering => Box::pin(connection.linger()).await,
-                State::Closed => return,
+                Stage::New => connection.serve_http1(true).await,
+                Stage::Idle => connection.serve_http1(false).await,
+                Stage::Http2 => Box::pin(connection.serve_http2()).await,
+                Stage::Refusing(failure) => connection.refuse(failure),
+                Stage::Closing => connection.close(),
+                Stage::Lingering => Box::pin(connection.linger()).await,
+                Stage::Closed => return,
             };
         }
     }
@@ -81,13 +81,13 @@ async fn open(
     listener: Rc<LocalListener>,
     worker: Rc<Worker>,
     Accepted { socket, peer, surplus }: Accepted,
-) -> Option<(Connection, State)> {
+) -> Option<(Connection, Stage)> {
     let config = listener.config().clone();
     let task = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
     let mut client = ClientConnection::new(worker, listener.clone(), peer, task);
-    let (socket, mut timer) = (Socket::Unwatched(socket), Deadline::default());
+    let (socket, mut timer) = (Socket::Unregistered(socket), Deadline::default());
     if surplus && config.tls.is_some() {
-        // A handshake only to refuse would be the dearest thing to do under overload.
+        // Under overload, a TLS handshake only to send a 503 would cost too much.
         proxy::refuse_connection(&client, Failure::TooManyConnections);
         return None;
     }
@@ -106,17 +106,17 @@ async fn open(
         shaken.await.inspect_err(|error| debug!(%peer, "handshake failed: {error}")).ok()?
     };
     let state = match &transport {
-        _ if surplus => State::Refusing(Failure::TooManyConnections),
-        Transport::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2") => State::Http2,
-        _ => State::New,
+        _ if surplus => Stage::Refusing(Failure::TooManyConnections),
+        Transport::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2") => Stage::Http2,
+        _ => Stage::New,
     };
-    let stream = Stream::new(transport);
+    let stream = BufferedSocket::new(transport);
     poll_fn(|cx| {
-        stream.attend(cx);
+        stream.set_waker(cx);
         Poll::Ready(())
     })
     .await;
-    Some((Connection { stream, client: Rc::new(client), timer, codec: None }, state))
+    Some((Connection { socket: stream, client: Rc::new(client), timer, codec: None }, state))
 }
 
 /// Reads the PROXY header and makes the TLS handshake, where the listener has them.

@@ -36,7 +36,7 @@ async fn read_v1(socket: &mut Socket, mut header: Vec<u8>) -> io::Result<Option<
         socket.read_exact(&mut seen[..own]).await?;
         header.extend(&seen[..own]);
     }
-    // The specification has all up to the line's end ignored, whatever it is.
+    // The specification says to ignore the rest of such a line.
     if header.starts_with(b"PROXY UNKNOWN") {
         return Ok(None);
     }

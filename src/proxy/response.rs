@@ -1,40 +1,42 @@
-//! What the client gets: the upstream's response, or Ringway's own.
-
-mod local;
-mod pin;
+//! Turns an upstream's response head into the one that the client gets.
 
 use http::response::Parts;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-pub use local::{add_grpc_status, refuse_connection};
-
 use super::exchange::Exchange;
-use super::prepare::Plan;
+use super::pin;
+use super::prepare::PreparedRequest;
 use crate::protocol::fields;
 use crate::protocol::hop_by_hop;
 use crate::upstream::Checkout;
 
-/// Makes the upstream's head the client's, in place.
-pub fn for_client(head: &mut Parts, checkout: &mut Checkout, plan: &Plan, exchange: &Exchange) {
+pub fn for_client(
+    exchange: &mut Exchange,
+    head: &mut Parts,
+    checkout: &mut Checkout,
+    prepared: &PreparedRequest,
+) {
     clean(head, checkout);
-    let config = plan.pool.config();
-    if let Some(in_flight) = exchange.record.in_flight() {
-        let upstream = &in_flight.upstream.shared;
+    let config = prepared.pool.config();
+    if let Some(local) = exchange.record().upstream() {
+        let upstream = &local.shared;
         if let Some(name) = &config.upstream_header {
             head.headers.insert(name, upstream.name_header.clone());
         }
-        // Before the pin, so that no rule loses it or lets a shared cache keep it.
-        if let Some(edits) = &exchange.edits {
+        // The rules run before the pin is set, so that none can remove it or let a shared cache
+        // keep it.
+        if let Some(edits) = exchange.edits() {
             edits.edit_response(&mut head.headers, &upstream.name);
         }
-        let pinned = plan.destination.pinned.map(|member| &plan.pool.upstreams[member].shared);
+        let pinned =
+            prepared.destination.pinned.map(|member| &prepared.pool.upstreams[member].shared);
         let is_right = pinned.is_some_and(|pinned| pinned.name == upstream.name);
-        pin::set_if_due(&mut head.headers, config, &upstream.name, is_right, plan.origin.https);
+        pin::set_if_due(&mut head.headers, config, &upstream.name, is_right, prepared.origin.https);
     }
 }
 
-/// Removes what concerns only the upstream's connection. One pass shows that most responses need
-/// next to nothing.
+/// Removes the hop-by-hop fields. Most responses have at most `Connection: keep-alive`, which one
+/// pass finds out.
 fn clean(Parts { headers, status, .. }: &mut Parts, checkout: &mut Checkout) {
     let (mut lengths, mut is_plain) = (0, *status != StatusCode::NO_CONTENT);
     for (name, value) in &*headers {
@@ -55,7 +57,8 @@ fn clean(Parts { headers, status, .. }: &mut Parts, checkout: &mut Checkout) {
     keep_one_length(headers, *status);
 }
 
-/// An upstream may repeat its `Content-Length` (RFC 9110, section 8.6); a client may not get that.
+/// An upstream may repeat its `LocalResponseParts-BodyLength` (RFC 9110, section 8.6); a client may
+/// not get that.
 fn keep_one_length(headers: &mut HeaderMap, status: StatusCode) {
     if status == StatusCode::NO_CONTENT {
         headers.remove(header::CONTENT_LENGTH);

@@ -9,18 +9,19 @@ use std::time::Duration;
 
 use rustix::event::PollFlags;
 
-use super::{State, Stream};
+use super::{BufferedSocket, SocketState};
 
-/// How long a new socket may stay out of the runtime's sight.
-const MAX_UNWATCHED: Duration = Duration::from_millis(10);
-/// The runtime has no event for an end behind unread bytes, so the kernel is asked this often.
+/// How long a new socket may stay unregistered with the runtime.
+const MAX_UNREGISTERED: Duration = Duration::from_millis(10);
+/// The runtime reports no new event for a close behind unread bytes, so the kernel is asked this
+/// often.
 const ASK_EVERY: Duration = Duration::from_millis(500);
 
-type Line = RefCell<Vec<Weak<RefCell<State>>>>;
+type SocketList = RefCell<Vec<Weak<RefCell<SocketState>>>>;
 
 thread_local! {
-    static TO_WATCH: Line = const { RefCell::new(Vec::new()) };
-    static TO_ASK_ABOUT: Line = const { RefCell::new(Vec::new()) };
+    static TO_REGISTER: SocketList = const { RefCell::new(Vec::new()) };
+    static TO_ASK_ABOUT: SocketList = const { RefCell::new(Vec::new()) };
 }
 
 /// How far a peer has gone, from the mildest.
@@ -31,7 +32,7 @@ pub enum Hangup {
     /// It reads no more either. It closed in order, so all that it sent can still be read.
     Closed,
     /// The connection was reset, and bytes may be lost in both directions.
-    Broken,
+    Reset,
 }
 
 impl Hangup {
@@ -39,37 +40,37 @@ impl Hangup {
         match error {
             io::ErrorKind::UnexpectedEof => Self::Finished,
             io::ErrorKind::BrokenPipe => Self::Closed,
-            _ => Self::Broken,
+            _ => Self::Reset,
         }
     }
 }
 
 #[derive(Default, PartialEq)]
-pub enum Lookout {
+pub enum HangupCheck {
     #[default]
     Off,
-    InLine,
+    Scheduled,
     Due,
 }
 
-impl Stream {
+impl BufferedSocket {
     /// Ready once the peer has gone further than is `tolerated`. Bytes that come meanwhile stay in
     /// the read buffer.
     pub fn poll_hangup(&self, tolerated: Option<Hangup>) -> Poll<()> {
         let state = &mut *self.0.borrow_mut();
         // An owner with nothing more to write or read calls only this, so it has to flush.
         let _ = state.poll_backlog();
-        if state.outbox.error.map(Hangup::of) > tolerated {
+        if state.write_buffer.error.map(Hangup::of) > tolerated {
             return Poll::Ready(());
         }
-        let is_due = state.inbox.lookout == Lookout::Due;
+        let is_due = state.read_buffer.hangup_check == HangupCheck::Due;
         if is_due {
-            state.inbox.lookout = Lookout::Off;
-        } else if state.transport.socket().is_unwatched() {
-            return self.look_later(state, &TO_WATCH, MAX_UNWATCHED);
+            state.read_buffer.hangup_check = HangupCheck::Off;
+        } else if state.transport.socket().is_unregistered() {
+            return self.check_later(state, &TO_REGISTER, MAX_UNREGISTERED);
         }
         let mut hangup = None;
-        if state.inbox.unread().is_empty() {
+        if state.read_buffer.unread().is_empty() {
             hangup = match std::task::ready!(state.poll_fill()) {
                 Ok(count) => (count == 0).then_some(Hangup::Finished),
                 Err(error) => Some(Hangup::of(error.kind())),
@@ -77,36 +78,38 @@ impl Stream {
         }
         if is_due {
             hangup = hangup.max(state.ask_kernel());
-            let _ = state.transport.socket().watch();
+            let _ = state.transport.socket().register();
         }
         if hangup > tolerated {
             return Poll::Ready(());
         }
-        self.look_later(state, &TO_ASK_ABOUT, ASK_EVERY)
+        self.check_later(state, &TO_ASK_ABOUT, ASK_EVERY)
     }
 
-    /// Asks the kernel, not the runtime's last news, whether the peer has neither sent nor closed.
+    /// Asks the kernel whether the peer has neither sent anything nor closed.
     pub fn is_silent(&self) -> bool {
-        let State { inbox, transport, .. } = &mut *self.0.borrow_mut();
-        inbox.unread().is_empty() && transport.socket().events_now(PollFlags::IN).is_empty()
+        let SocketState { read_buffer, transport, .. } = &mut *self.0.borrow_mut();
+        read_buffer.unread().is_empty() && transport.socket().events_now(PollFlags::IN).is_empty()
     }
 
-    fn look_later(
+    fn check_later(
         &self,
-        state: &mut State,
-        line: &'static LocalKey<Line>,
+        state: &mut SocketState,
+        list: &'static LocalKey<SocketList>,
         delay: Duration,
     ) -> Poll<()> {
-        if std::mem::replace(&mut state.inbox.lookout, Lookout::InLine) == Lookout::InLine {
+        if std::mem::replace(&mut state.read_buffer.hangup_check, HangupCheck::Scheduled)
+            == HangupCheck::Scheduled
+        {
             return Poll::Pending;
         }
-        line.with_borrow_mut(|waiting| {
+        list.with_borrow_mut(|waiting| {
             if waiting.is_empty() {
                 tokio::task::spawn_local(async move {
                     tokio::time::sleep(delay).await;
-                    for state in line.take().iter().filter_map(Weak::upgrade) {
+                    for state in list.take().iter().filter_map(Weak::upgrade) {
                         let state = &mut *state.borrow_mut();
-                        state.inbox.lookout = Lookout::Due;
+                        state.read_buffer.hangup_check = HangupCheck::Due;
                         state.task.wake_by_ref();
                     }
                 });
@@ -117,7 +120,7 @@ impl Stream {
     }
 }
 
-impl State {
+impl SocketState {
     fn ask_kernel(&mut self) -> Option<Hangup> {
         let events = self.transport.socket().events_now(PollFlags::RDHUP);
         if events.contains(PollFlags::ERR)

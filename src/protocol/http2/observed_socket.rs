@@ -1,5 +1,5 @@
-//! The stream under h2. It counts the errors that h2 answers by itself and tells nobody of, by
-//! looking at the frames that go out.
+//! The socket as h2 gets it. h2 answers many protocol errors itself without reporting them, so this
+//! counts them by looking at the RST_STREAM and GOAWAY frames that go out.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -13,7 +13,7 @@ use h2::Reason;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tracing::warn;
 
-use crate::net::Stream;
+use crate::net::BufferedSocket;
 use crate::runtime::throttle::Throttle;
 
 const FRAME_HEAD: usize = 9;
@@ -21,8 +21,15 @@ const PREFACE: usize = 24;
 const RST_STREAM: u8 = 3;
 const GOAWAY: u8 = 7;
 
-/// By peer, scope and code.
-pub type Errors = BTreeMap<(&'static str, &'static str, &'static str), u64>;
+/// How often each kind of error has occurred.
+pub type Errors = BTreeMap<ErrorLabels, u64>;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ErrorLabels {
+    pub peer: &'static str,
+    pub scope: &'static str,
+    pub code: &'static str,
+}
 
 static ERRORS: Mutex<Errors> = Mutex::new(BTreeMap::new());
 static LOG_THROTTLE: [Throttle; 2] = [const { Throttle::new() }; 2];
@@ -44,21 +51,21 @@ pub struct Traffic {
     pub written: Cell<u64>,
 }
 
-pub struct Tap {
-    stream: Stream,
+pub struct ObservedSocket {
+    socket: BufferedSocket,
     peer: Peer,
     traffic: Rc<Traffic>,
-    /// The start of the frame that is going out, as far as it is needed.
+    /// The first bytes of the frame that is being written, as many as hold its error code.
     start: Vec<u8>,
-    /// Of the frame before it.
+    /// The bytes of the previous frame that have yet to be written.
     bytes_to_skip: usize,
 }
 
-impl Tap {
-    pub fn new(stream: Stream, peer: Peer) -> (Self, Rc<Traffic>) {
+impl ObservedSocket {
+    pub fn new(socket: BufferedSocket, peer: Peer) -> (Self, Rc<Traffic>) {
         let traffic = Rc::<Traffic>::default();
         let bytes_to_skip = if matches!(peer, Peer::Upstream(_)) { PREFACE } else { 0 };
-        (Self { stream, peer, traffic: traffic.clone(), start: Vec::new(), bytes_to_skip }, traffic)
+        (Self { socket, peer, traffic: traffic.clone(), start: Vec::new(), bytes_to_skip }, traffic)
     }
 
     fn observe(&mut self, mut bytes: &[u8]) {
@@ -95,7 +102,7 @@ impl Tap {
 
     #[cold]
     fn note(&self, kind: u8, reason: Reason) {
-        // The others are an exchange's own doing, or answer frames that were already under way.
+        // Other codes are sent on purpose, or answer frames that were already under way.
         let code = match reason {
             Reason::PROTOCOL_ERROR => "protocol_error",
             Reason::FLOW_CONTROL_ERROR => "flow_control_error",
@@ -111,7 +118,7 @@ impl Tap {
             Peer::Upstream(name) => ("upstream", name.clone()),
         };
         let mut errors = ERRORS.lock().unwrap_or_else(PoisonError::into_inner);
-        *errors.entry((peer, scope, code)).or_default() += 1;
+        *errors.entry(ErrorLabels { peer, scope, code }).or_default() += 1;
         drop(errors);
         if let Some(skipped) = LOG_THROTTLE[usize::from(peer == "client")].admit() {
             warn!(peer, name, code, skipped, "ended an HTTP/2 {scope} for what the {peer} sent");
@@ -119,20 +126,20 @@ impl Tap {
     }
 }
 
-impl AsyncRead for Tap {
+impl AsyncRead for ObservedSocket {
     fn poll_read(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.stream.attend(cx);
-        let count = ready!(self.stream.poll_read(buf, usize::MAX))?;
+        self.socket.set_waker(cx);
+        let count = ready!(self.socket.poll_read(buf, usize::MAX))?;
         self.traffic.read.update(|read| read + count as u64);
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Tap {
+impl AsyncWrite for ObservedSocket {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -146,11 +153,11 @@ impl AsyncWrite for Tap {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.stream.attend(cx);
+        self.socket.set_waker(cx);
         // A failed write would end h2 before it has read what the peer sent last, such as the end
         // of an upload. The read after that reports the broken connection.
         let all = |_| bufs.iter().map(|buf| buf.len()).sum();
-        let count = ready!(self.stream.poll_write(bufs)).unwrap_or_else(all);
+        let count = ready!(self.socket.poll_write(bufs)).unwrap_or_else(all);
         self.traffic.written.update(|written| written + count as u64);
         let mut left = count;
         for buf in bufs {
@@ -165,12 +172,12 @@ impl AsyncWrite for Tap {
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.stream.poll_flush().map(|_| Ok(()))
+        self.socket.poll_flush().map(|_| Ok(()))
     }
 
-    /// How the connection is closed is its owner's to say.
+    /// This only flushes. The connection's owner closes it.
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.stream.poll_drain()
+        self.socket.poll_drain()
     }
 }
 
@@ -188,12 +195,12 @@ mod tests {
             let (near, mut far) = UnixStream::pair().unwrap();
             far.write_all(b"last words").await.unwrap();
             drop(far);
-            let stream = Stream::new(Transport::Plain(Socket::Unix(near)));
-            let (mut tap, _) = Tap::new(stream, Peer::Upstream("a".into()));
-            tap.write_all(&[0; 1 << 16]).await.unwrap();
-            tap.flush().await.unwrap();
+            let socket = BufferedSocket::new(Transport::Plain(Socket::Unix(near)));
+            let (mut socket, _) = ObservedSocket::new(socket, Peer::Upstream("a".into()));
+            socket.write_all(&[0; 1 << 16]).await.unwrap();
+            socket.flush().await.unwrap();
             let mut read = Vec::new();
-            tap.read_to_end(&mut read).await.unwrap();
+            socket.read_to_end(&mut read).await.unwrap();
             assert_eq!(read, b"last words");
         });
     }

@@ -1,4 +1,5 @@
-//! Reading: into a caller's buffer, or into the inbox for a caller that has to look first.
+//! Reading: straight into a caller's buffer, or into the read buffer for a caller that has to look
+//! at the bytes first.
 
 use std::cell::{Cell, Ref};
 use std::io;
@@ -10,8 +11,8 @@ use std::task::{Context, Poll, Waker, ready};
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio_util::io::poll_read_buf;
 
-use super::hangup::{Hangup, Lookout};
-use super::{State, Stream, Transport, buffers};
+use super::hangup::{Hangup, HangupCheck};
+use super::{BufferedSocket, SocketState, Transport, buffers};
 
 const BUFFER_BYTES: usize = 32 << 10;
 /// What a read costs, however small, counted as the bytes that take as long to move.
@@ -23,19 +24,20 @@ thread_local! {
 }
 
 #[derive(Default)]
-pub struct Inbox {
+pub struct ReadBuffer {
     bytes: Vec<u8>,
     taken: u32,
-    /// Of a read that nobody was waiting on. The kernel reports an error only once.
+    /// The error of a read that the waker made. The kernel reports an error only once.
     error: Option<io::Error>,
-    /// The runtime has the bell, so there is nothing to read until it rings.
+    /// The last read found nothing, so there is no point in reading until the waker is woken.
     awaits_bytes: bool,
-    /// The last read was a long one, so the next is left to the task, which can save a copy.
+    /// The last read was a long one, so the waker leaves the next to the task, which can read
+    /// straight into hyper's buffer.
     is_streaming: bool,
-    pub lookout: Lookout,
+    pub hangup_check: HangupCheck,
 }
 
-impl Inbox {
+impl ReadBuffer {
     pub fn unread(&self) -> &[u8] {
         &self.bytes[self.taken as usize..]
     }
@@ -71,73 +73,75 @@ impl Inbox {
     }
 }
 
-impl Stream {
-    /// What is in the inbox. Bytes can get there while the task waits, so a reader looks here first.
+impl BufferedSocket {
+    /// The bytes in the read buffer. They can arrive while the task waits, so a reader looks here
+    /// first.
     pub fn unread(&self) -> Ref<'_, [u8]> {
-        Ref::map(self.0.borrow(), |state| state.inbox.unread())
+        Ref::map(self.0.borrow(), |state| state.read_buffer.unread())
     }
 
     pub fn consume(&self, count: usize) {
-        self.0.borrow_mut().inbox.consume(count);
+        self.0.borrow_mut().read_buffer.consume(count);
     }
 
     /// Puts `bytes` in front of what is unread.
     pub fn put_back(&self, bytes: &[u8]) {
         if !bytes.is_empty() {
-            let inbox = &mut self.0.borrow_mut().inbox;
-            (inbox.bytes, inbox.taken) = ([bytes, inbox.unread()].concat(), 0);
+            let read_buffer = &mut self.0.borrow_mut().read_buffer;
+            (read_buffer.bytes, read_buffer.taken) = ([bytes, read_buffer.unread()].concat(), 0);
         }
     }
 
-    /// Adds to the inbox, and gives the number of new bytes: 0 at the stream's end.
+    /// Reads into the read buffer, and returns the number of new bytes: 0 at the end.
     pub fn poll_fill(&self) -> Poll<io::Result<usize>> {
         self.0.borrow_mut().poll_fill()
     }
 
     /// Whether there are bytes or an end to be read, as far as the runtime has heard.
     #[inline]
-    pub fn has_news(&self) -> bool {
+    pub fn is_readable(&self) -> bool {
         let state = &mut *self.0.borrow_mut();
         // The quota is not asked, because putting the read off would pass for "nothing".
-        !state.inbox.bytes.is_empty() || (!state.inbox.awaits_bytes && state.fill().is_ready())
+        !state.read_buffer.bytes.is_empty()
+            || (!state.read_buffer.awaits_bytes && state.fill().is_ready())
     }
 
-    /// Reads at most `most` bytes, from the inbox if it has any.
+    /// Reads at most `most` bytes, from the read buffer if it has any.
     #[inline]
     pub fn poll_read(&self, buf: &mut ReadBuf<'_>, most: usize) -> Poll<io::Result<usize>> {
         let state = &mut *self.0.borrow_mut();
-        if state.inbox.unread().is_empty() {
+        if state.read_buffer.unread().is_empty() {
             ready!(state.poll_worth_reading());
             if most >= buf.remaining() {
                 return state.read_directly(buf);
             }
             ready!(state.fill())?;
         }
-        let count = state.inbox.unread().len().min(most).min(buf.remaining());
-        buf.put_slice(&state.inbox.unread()[..count]);
-        state.inbox.consume(count);
+        let count = state.read_buffer.unread().len().min(most).min(buf.remaining());
+        buf.put_slice(&state.read_buffer.unread()[..count]);
+        state.read_buffer.consume(count);
         Poll::Ready(Ok(count))
     }
 }
 
-impl State {
+impl SocketState {
     #[inline]
     pub(super) fn poll_fill(&mut self) -> Poll<io::Result<usize>> {
         ready!(self.poll_worth_reading());
         self.fill()
     }
 
-    /// For the bell.
-    pub(super) fn hear_news(&mut self, bell: &Waker) {
-        let was_awaited = mem::take(&mut self.inbox.awaits_bytes);
-        if !was_awaited || self.inbox.is_streaming || !self.inbox.bytes.is_empty() {
+    /// The read that the waker makes before it wakes the task.
+    pub(super) fn read_ahead(&mut self, read_waker: &Waker) {
+        let was_awaited = mem::take(&mut self.read_buffer.awaits_bytes);
+        if !was_awaited || self.read_buffer.is_streaming || !self.read_buffer.bytes.is_empty() {
             return;
         }
-        self.inbox.bytes = buffers::take();
-        let (cx, bytes) = (&mut Context::from_waker(bell), &mut self.inbox.bytes);
+        self.read_buffer.bytes = buffers::take();
+        let (cx, bytes) = (&mut Context::from_waker(read_waker), &mut self.read_buffer.bytes);
         let read = match &mut self.transport {
-            Transport::Plain(socket) => socket.read_news(cx, bytes),
-            // No task is running, so a panic would cost the worker and not the connection.
+            Transport::Plain(socket) => socket.read_ready(cx, bytes),
+            // No task is running here, so a panic would end the worker and not just the connection.
             tls => match catch_unwind(AssertUnwindSafe(|| poll_read_buf(Pin::new(tls), cx, bytes)))
             {
                 Ok(Poll::Ready(read)) => read.map(|_| Poll::Ready(())),
@@ -145,18 +149,19 @@ impl State {
                 Err(_) => Err(io::Error::other("TLS panicked")),
             },
         };
-        self.note_bytes_read(self.inbox.bytes.len());
-        self.inbox.consume(0);
+        self.note_bytes_read(self.read_buffer.bytes.len());
+        self.read_buffer.consume(0);
         match read {
-            Ok(more) => self.inbox.awaits_bytes = more.is_pending(),
-            Err(error) => self.inbox.error = Some(error),
+            Ok(more) => self.read_buffer.awaits_bytes = more.is_pending(),
+            Err(error) => self.read_buffer.error = Some(error),
         }
     }
 
     fn fill(&mut self) -> Poll<io::Result<usize>> {
         self.read_with(|state, cx| {
-            let read = poll_read_buf(Pin::new(&mut state.transport), cx, state.inbox.with_room());
-            state.inbox.consume(0);
+            let read =
+                poll_read_buf(Pin::new(&mut state.transport), cx, state.read_buffer.with_room());
+            state.read_buffer.consume(0);
             read
         })
     }
@@ -170,12 +175,12 @@ impl State {
         })
     }
 
-    /// Ready if a read may find something, and the stream has not used up its turn.
+    /// Ready if a read may find something, and the socket has not used up its turn.
     #[inline]
     fn poll_worth_reading(&mut self) -> Poll<()> {
         // If this fails the connection is broken, which the read reports after any last bytes.
         let _ = self.poll_backlog();
-        if self.inbox.awaits_bytes {
+        if self.read_buffer.awaits_bytes {
             return Poll::Pending;
         }
         self.quota.poll(&Context::from_waker(&self.task))
@@ -185,11 +190,11 @@ impl State {
         &mut self,
         read: impl FnOnce(&mut Self, &mut Context<'_>) -> Poll<io::Result<usize>>,
     ) -> Poll<io::Result<usize>> {
-        let read = match self.inbox.error.take() {
+        let read = match self.read_buffer.error.take() {
             Some(error) => Poll::Ready(Err(error)),
-            None => read(self, &mut Context::from_waker(&self.bell.clone().into())),
+            None => read(self, &mut Context::from_waker(&self.read_waker.clone().into())),
         };
-        self.inbox.awaits_bytes = read.is_pending();
+        self.read_buffer.awaits_bytes = read.is_pending();
         let read = ready!(read);
         let is_bare_end = match &read {
             Ok(0) => matches!(self.transport, Transport::Plain(_)),
@@ -200,12 +205,12 @@ impl State {
             Err(error) => error.kind() == io::ErrorKind::UnexpectedEof,
         };
         // The kernel reports a reset only once. If a write got it, a read finds an ordinary end.
-        let reset = self.outbox.error.filter(|&error| Hangup::of(error) == Hangup::Broken);
+        let reset = self.write_buffer.error.filter(|&error| Hangup::of(error) == Hangup::Reset);
         Poll::Ready(reset.filter(|_| is_bare_end).map_or(read, |reset| Err(reset.into())))
     }
 
     fn note_bytes_read(&mut self, count: usize) {
-        self.inbox.is_streaming = count >= buffers::SMALL;
+        self.read_buffer.is_streaming = count >= buffers::SMALL;
         self.quota.spend(count + READ_COST);
     }
 }

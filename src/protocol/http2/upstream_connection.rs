@@ -12,9 +12,9 @@ use h2::client::{Builder, SendRequest};
 use http::uri::Scheme;
 use tokio::time::Instant;
 
-use super::tap::{Peer, Tap, Traffic};
+use super::observed_socket::{ObservedSocket, Peer, Traffic};
 use super::{DATA_FRAME_BUDGET, STREAM_SEND_BUFFER, STREAM_WINDOW};
-use crate::net::{Deadline, Stream};
+use crate::net::{BufferedSocket, Deadline};
 use crate::protocol::failure::Failure;
 use crate::protocol::fields::MAX_RESPONSE_HEAD;
 
@@ -23,12 +23,13 @@ const MAX_STREAMS: usize = 256;
 /// How long a connection may be silent after a request, and at any time, before it is probed.
 const SILENCE_AFTER_REQUEST: Duration = Duration::from_secs(2);
 const SILENCE: Duration = Duration::from_secs(30);
-/// With a probe unanswered for this long it takes no new requests, and later it is closed.
+/// When a probe has gone unanswered for the first of these, the connection takes no new requests.
+/// After the second it is closed.
 const SUSPECT_AFTER: Duration = Duration::from_secs(3);
 const DEAD_AFTER: Duration = Duration::from_secs(60);
 
 /// Dropping it closes the connection once its streams have ended.
-pub struct Connection {
+pub struct UpstreamConnection {
     pub(super) sender: SendRequest<Bytes>,
     pub(super) scheme: Scheme,
     pub(super) streams: Cell<usize>,
@@ -36,30 +37,35 @@ pub struct Connection {
     opened: Instant,
     /// `None` until a stream has ended.
     pub(super) last_used: Cell<Option<Instant>>,
-    pub(super) pulse: Rc<Pulse>,
+    pub(super) status: Rc<ConnectionStatus>,
 }
 
 /// What a connection shares with its task.
 #[derive(Default)]
-pub(super) struct Pulse {
+pub(super) struct ConnectionStatus {
     pub is_retired: Cell<bool>,
     /// A request has gone out since the task last looked.
     has_asked: Cell<bool>,
     task: RefCell<Option<Waker>>,
 }
 
-impl Pulse {
+impl ConnectionStatus {
     pub fn note_request(&self) {
         self.has_asked.set(true);
-        // With its writes blocked, h2 would not wake it.
+        // h2 does not wake the task for a new request while its writes are blocked.
         self.task.take().into_iter().for_each(Waker::wake);
     }
 }
 
-impl Connection {
+impl UpstreamConnection {
     /// Waits for the upstream's settings, so that no stream is opened past its limit.
-    pub async fn handshake(stream: Stream, name: &str, tls: bool) -> Result<Rc<Self>, Failure> {
-        let (tap, traffic) = Tap::new(stream.clone(), Peer::Upstream(name.to_owned()));
+    pub async fn handshake(
+        socket: BufferedSocket,
+        name: &str,
+        tls: bool,
+    ) -> Result<Rc<Self>, Failure> {
+        let (observed, traffic) =
+            ObservedSocket::new(socket.clone(), Peer::Upstream(name.to_owned()));
         let handshake = Builder::new()
             .initial_max_send_streams(0)
             .initial_window_size(STREAM_WINDOW)
@@ -68,7 +74,7 @@ impl Connection {
             .max_send_buffer_size(STREAM_SEND_BUFFER)
             .data_frame_budget(DATA_FRAME_BUDGET)
             .enable_push(false)
-            .handshake(tap);
+            .handshake(observed);
         let (sender, mut connection) = handshake.await.map_err(|_| Failure::UpstreamClosed)?;
         poll_fn(|cx| match Pin::new(&mut connection).poll(cx) {
             Poll::Ready(_) if traffic.read.get() > 0 => Poll::Ready(Err(Failure::InvalidResponse)),
@@ -78,22 +84,28 @@ impl Connection {
         })
         .await?;
 
-        let (streams, last_used, pulse): (_, _, Rc<Pulse>) = Default::default();
-        let running = run(connection, traffic, pulse.clone());
+        let status = Rc::<ConnectionStatus>::default();
+        let running = run(connection, traffic, status.clone());
         tokio::task::spawn_local(async move {
             running.await;
             // The end of an upload may be on its way still, and a plain close could cut it.
-            stream.close_in_background();
+            socket.close_in_background();
         });
         let scheme = if tls { Scheme::HTTPS } else { Scheme::HTTP };
-        let opened = Instant::now();
-        let cancelled_streams = Cell::new(0);
-        Ok(Rc::new(Self { sender, scheme, streams, cancelled_streams, opened, last_used, pulse }))
+        Ok(Rc::new(Self {
+            sender,
+            scheme,
+            streams: Cell::new(0),
+            cancelled_streams: Cell::new(0),
+            opened: Instant::now(),
+            last_used: Cell::new(None),
+            status,
+        }))
     }
 
     pub fn is_usable(&self, now: Instant, max_idle: Duration) -> bool {
         let is_fresh = || now < self.last_used.get().unwrap_or(self.opened) + max_idle;
-        !self.pulse.is_retired.get() && (self.streams.get() > 0 || is_fresh())
+        !self.status.is_retired.get() && (self.streams.get() > 0 || is_fresh())
     }
 
     pub fn max_streams(&self) -> usize {
@@ -109,7 +121,7 @@ impl Connection {
     }
 }
 
-/// Since when nothing has been heard.
+/// Since when the upstream has sent nothing, and what it was sent that needs an answer.
 #[derive(Clone, Copy)]
 enum Silence {
     Plain(Instant),
@@ -117,8 +129,12 @@ enum Silence {
     AfterProbe(Instant),
 }
 
-/// Moves the connection's frames, and finds out if it has died without a word.
-async fn run(mut connection: h2::client::Connection<Tap>, traffic: Rc<Traffic>, pulse: Rc<Pulse>) {
+/// Reads and writes the connection's frames, and notices if the upstream has silently gone.
+async fn run(
+    mut connection: h2::client::Connection<ObservedSocket>,
+    traffic: Rc<Traffic>,
+    status: Rc<ConnectionStatus>,
+) {
     let (mut timer, mut read, mut silence) =
         (Deadline::default(), 0, Silence::Plain(Instant::now()));
     let poll = |cx: &mut Context<'_>| loop {
@@ -128,18 +144,18 @@ async fn run(mut connection: h2::client::Connection<Tap>, traffic: Rc<Traffic>, 
         if std::mem::replace(&mut read, traffic.read.get()) != read {
             silence = Silence::Plain(Instant::now());
         }
-        if let (true, Silence::Plain(_)) = (pulse.has_asked.take(), silence) {
+        if let (true, Silence::Plain(_)) = (status.has_asked.take(), silence) {
             silence = Silence::AfterRequest(Instant::now());
         }
         let probe_at = match silence {
             Silence::Plain(since) => {
-                pulse.task.borrow_mut().get_or_insert_with(|| cx.waker().clone());
+                status.task.borrow_mut().get_or_insert_with(|| cx.waker().clone());
                 since + SILENCE
             }
             Silence::AfterRequest(since) => since + SILENCE_AFTER_REQUEST,
             Silence::AfterProbe(since) => {
-                let is_suspect = pulse.is_retired.get() || timer.passed(cx, since + SUSPECT_AFTER);
-                pulse.is_retired.set(is_suspect);
+                let is_suspect = status.is_retired.get() || timer.passed(cx, since + SUSPECT_AFTER);
+                status.is_retired.set(is_suspect);
                 let is_dead = is_suspect && timer.passed(cx, since + DEAD_AFTER);
                 return if is_dead { Poll::Ready(()) } else { Poll::Pending };
             }
@@ -147,11 +163,12 @@ async fn run(mut connection: h2::client::Connection<Tap>, traffic: Rc<Traffic>, 
         if !timer.passed(cx, probe_at) {
             return Poll::Pending;
         }
-        // Settings must be acknowledged as a PING must, but gRPC servers do not punish them. An
-        // error says that the last ones still are not, which asks the same question.
+        // The probe is a SETTINGS frame. It must be acknowledged like a PING, but gRPC servers
+        // disconnect clients that ping too often. An error here means that the previous SETTINGS
+        // frame is still unacknowledged, which serves as well.
         let _ = connection.set_initial_window_size(STREAM_WINDOW);
         silence = Silence::AfterProbe(Instant::now());
     };
     poll_fn(poll).await;
-    pulse.is_retired.set(true);
+    status.is_retired.set(true);
 }

@@ -3,11 +3,11 @@
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response, header, response};
 
+use super::record::{Outcome, Record};
+use super::summary::RequestSummary;
 use crate::protocol::failure::Failure;
 use crate::protocol::http1;
-use crate::protocol::local_response::{Content, LocalResponse};
-use crate::proxy::exchange::{Outcome, RequestSummary};
-use crate::proxy::record::Record;
+use crate::protocol::local_response::{LocalResponse, LocalResponseParts};
 use crate::route::HeaderEdits;
 use crate::runtime::clock;
 use crate::worker::ClientConnection;
@@ -15,22 +15,22 @@ use crate::worker::ClientConnection;
 impl LocalResponse {
     pub fn into_response(
         self,
-        asked: &RequestSummary,
+        summary: &RequestSummary,
         edits: Option<&HeaderEdits>,
     ) -> (response::Parts, Option<Bytes>) {
-        let Content { status, broken, headers, body, .. } = *self.0;
+        let LocalResponseParts { status, error, headers, body, .. } = *self.0;
         let (mut head, ()) = Response::new(()).into_parts();
         head.headers = headers;
         edits.iter().for_each(|edits| edits.edit_response(&mut head.headers, ""));
         // gRPC reads the outcome from a 200 that ends with its head.
-        if let (Some(content_type), Some(broken)) = (&asked.grpc, broken) {
+        if let (Some(content_type), Some(error)) = (&summary.grpc, error) {
             head.headers.remove(header::CONTENT_LENGTH);
             head.headers.insert(header::CONTENT_TYPE, content_type.clone());
-            add_grpc_status(&mut head.headers, broken.failure);
+            add_grpc_status(&mut head.headers, error.failure);
             return (head, None);
         }
         head.status = status;
-        (head, Some(body).filter(|body| !asked.is_head && !body.is_empty()))
+        (head, Some(body).filter(|body| !summary.is_head && !body.is_empty()))
     }
 }
 
@@ -41,9 +41,9 @@ pub fn add_grpc_status(fields: &mut HeaderMap, failure: Failure) {
 
 /// The bytes that end an HTTP/1 connection whose request could not be read.
 pub fn refuse_connection(client: &ClientConnection, failure: Failure) -> Vec<u8> {
-    let (mut record, answer) = (Record::new(client, None), LocalResponse::from(failure));
-    record.answered_locally(&answer);
-    let Content { status, mut headers, body, .. } = *answer.0;
+    let (mut record, response) = (Record::new(client, None), LocalResponse::from(failure));
+    record.answered_locally(&response);
+    let LocalResponseParts { status, mut headers, body, .. } = *response.0;
     record.bytes = body.len() as u64;
     record.close(Outcome::Refused(failure));
 

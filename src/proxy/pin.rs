@@ -10,7 +10,8 @@ use crate::protocol::fields::joined;
 const CDN_DIRECTIONS: [&str; 4] =
     ["cdn-cache-control", "cloudflare-cdn-cache-control", "surrogate-control", "x-accel-expires"];
 
-/// A pin that `is_right` is set again only to renew its `ttl`.
+/// Sets the cookie unless the client's pin `is_right` already. Then it is set only to renew its
+/// `ttl`.
 pub fn set_if_due(
     headers: &mut HeaderMap,
     pool: &Pool,

@@ -14,11 +14,11 @@ use super::codec_io::{
     CodecIo, IoState, MAX_BUFFER, Outgoing, OutgoingBody, ReadMode, StreamEnd, WriteState,
 };
 use super::{interim, polling};
-use crate::net::Stream;
-use crate::protocol::body::{Broken, Length, Piece, Sent, Sink, Source};
+use crate::net::BufferedSocket;
+use crate::protocol::body::{BodyLength, BodyPiece, BodySink, BodySource, SendState, StreamError};
 use crate::protocol::failure::Failure;
 use crate::protocol::fields::{MAX_FIELDS, MAX_RESPONSE_HEAD};
-use crate::protocol::send::{Reach, SendError, Sending};
+use crate::protocol::send::{Delivery, ResponseHead, SendError, SendOptions};
 
 /// An upstream that sends more 1xx responses than this is taken to be broken.
 const MAX_INTERIM_BYTES: usize = 1 << 20;
@@ -35,8 +35,8 @@ struct ClientCodec {
 }
 
 impl ClientCodec {
-    fn new(stream: Stream, keeps_header_case: bool) -> Box<Self> {
-        let io = CodecIo::new(stream);
+    fn new(socket: BufferedSocket, keeps_header_case: bool) -> Box<Self> {
+        let io = CodecIo::new(socket);
         let handshake = Builder::new()
             .max_buf_size(MAX_BUFFER)
             .max_header_size(MAX_RESPONSE_HEAD)
@@ -60,11 +60,12 @@ impl ClientCodec {
             && let Some((_, connection)) = self.hyper.take()
         {
             // After a 101, what hyper has read past the head belongs to the tunnel.
-            self.io.end_hyper(|| self.io.stream().put_back(&connection.into_parts().read_buf));
+            self.io.end_hyper(|| self.io.socket().put_back(&connection.into_parts().read_buf));
         }
     }
 
-    /// Lets hyper read the end of the stream if that was hidden from it, and returns whether it was.
+    /// Lets hyper read the end of the socket if that was hidden from it, and returns whether it
+    /// was.
     fn show_end(&mut self) -> bool {
         let is_hidden = self.io.state().hidden_end.take().is_some();
         if is_hidden {
@@ -80,15 +81,16 @@ impl ClientCodec {
 }
 
 /// A connection whose last request was sent whole, and whose last response was read whole with
-/// nothing behind it. Only [`Link::finish`] makes one, and only this can take another request.
+/// nothing behind it. Only [`UpstreamRequest::finish`] makes one, and only this can take another
+/// request.
 pub struct IdleConnection {
-    stream: Stream,
+    socket: BufferedSocket,
     codec: Option<Box<ClientCodec>>,
 }
 
 impl IdleConnection {
-    pub fn stream(&self) -> &Stream {
-        &self.stream
+    pub fn socket(&self) -> &BufferedSocket {
+        &self.socket
     }
 
     /// Frees hyper's buffers. The next request makes a new codec.
@@ -96,15 +98,15 @@ impl IdleConnection {
         self.codec = None;
     }
 
-    pub fn reuse(self, keeps_header_case: bool) -> Link {
+    pub fn reuse(self, keeps_header_case: bool) -> UpstreamRequest {
         match self.codec.filter(|codec| codec.keeps_header_case == keeps_header_case) {
-            Some(codec) => Link::with_codec(codec),
-            None => Link::new(self.stream, keeps_header_case),
+            Some(codec) => UpstreamRequest::with_codec(codec),
+            None => UpstreamRequest::new(self.socket, keeps_header_case),
         }
     }
 }
 
-pub struct Link {
+pub struct UpstreamRequest {
     codec: Box<ClientCodec>,
     response: ResponseState,
     flushes_at_once: bool,
@@ -121,15 +123,15 @@ enum ResponseState {
     Awaited(ResponseFuture),
     Coming(Incoming),
     /// The body is kept, because hyper ends if it is dropped before hyper has seen its end.
-    Whole {
+    Complete {
         _body: Incoming,
     },
 }
 
-impl Link {
+impl UpstreamRequest {
     /// For a connection that has had no request yet.
-    pub fn new(stream: Stream, keeps_header_case: bool) -> Self {
-        Self::with_codec(ClientCodec::new(stream, keeps_header_case))
+    pub fn new(socket: BufferedSocket, keeps_header_case: bool) -> Self {
+        Self::with_codec(ClientCodec::new(socket, keeps_header_case))
     }
 
     fn with_codec(codec: Box<ClientCodec>) -> Self {
@@ -144,53 +146,51 @@ impl Link {
         }
     }
 
-    pub fn send_head(&mut self, mut head: request::Parts, sending: Sending) {
+    pub fn send_head(&mut self, mut head: request::Parts, options: SendOptions) {
         let ClientCodec { hyper, io, .. } = &mut *self.codec;
-        // Whatever the upstream has sent before the request, a close or bytes, is no response to it.
-        let (Some((sender, _)), false) = (hyper, io.stream().has_news()) else {
+        // Whatever the upstream has sent before the request, a close or bytes, is no response to
+        // it.
+        let (Some((sender, _)), false) = (hyper, io.socket().is_readable()) else {
             io.state().write_state = WriteState::Failed;
             return;
         };
         io.state().write_state = WriteState::HeadPending;
-        self.flushes_at_once = sending.is_urgent;
+        self.flushes_at_once = options.is_urgent;
 
         // Without this field, hyper drops the body of a GET whose length it does not know.
-        if sending.length == Length::Unknown {
+        if options.length == BodyLength::Unknown {
             head.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
         // The upstream may switch, and would take a plain close for the orderly end of its tunnel.
         if head.headers.contains_key(header::UPGRADE) {
-            io.stream().set_reset_unless_shut_down(true);
+            io.socket().set_reset_unless_shut_down(true);
         }
         head.version = Version::HTTP_11;
-        let body = OutgoingBody { io: io.clone(), length: sending.length };
+        let body = OutgoingBody { io: io.clone(), length: options.length };
         let response = sender.send_request(Request::from_parts(head, body));
         self.response = ResponseState::Awaited(Box::pin(response));
     }
 
-    pub fn poll_head(
-        &mut self,
-        cx: &mut Context<'_>,
-    ) -> Poll<Result<(response::Parts, Length), SendError>> {
+    pub fn poll_head(&mut self, cx: &mut Context<'_>) -> Poll<Result<ResponseHead, SendError>> {
         let ResponseState::Awaited(response) = &mut self.response else {
             return Poll::Ready(Err(SendError::of_connection(
                 Failure::UpstreamClosed,
-                Reach::Unsent,
+                Delivery::NotSent,
             )));
         };
         let codec = &mut self.codec;
-        codec.io.stream().attend(cx);
+        codec.io.socket().set_waker(cx);
         if matches!(codec.io.state().read_mode, ReadMode::Nothing) {
             if codec.io.state().has_output() {
                 codec.drive();
             }
             if std::mem::take(&mut self.flushes_at_once) {
-                let _ = codec.io.stream().poll_drain();
+                let _ = codec.io.socket().poll_drain();
             }
             if codec.hyper.is_some()
                 && let Some(interim) = ready!(poll_interim(&codec.io))?
             {
-                return Poll::Ready(Ok((interim, Length::NoBody)));
+                return Poll::Ready(Ok(ResponseHead { head: interim, length: BodyLength::NoBody }));
             }
         }
         codec.drive();
@@ -202,58 +202,59 @@ impl Link {
         let mut io = codec.io.state();
         let (head, body) = polled.map_err(|error| diagnose(&error, &io))?.into_parts();
         let length = polling::length_of(&body);
-        if length == Length::Unknown {
+        if length == BodyLength::Unknown {
             io.limit_overhead(MAX_RESPONSE_HEAD);
             self.is_close_delimited = !head.headers.contains_key(header::TRANSFER_ENCODING);
         }
         if head.status != StatusCode::SWITCHING_PROTOCOLS {
-            codec.io.stream().set_reset_unless_shut_down(false);
+            codec.io.socket().set_reset_unless_shut_down(false);
         }
         self.got_http_1_0 = head.version != Version::HTTP_11;
-        self.got_early_response = io.sent() != Poll::Ready(Sent::Whole);
+        self.got_early_response = io.sent() != Poll::Ready(SendState::Complete);
         self.response = match length {
-            Length::NoBody => ResponseState::Whole { _body: body },
+            BodyLength::NoBody => ResponseState::Complete { _body: body },
             _ => ResponseState::Coming(body),
         };
-        Poll::Ready(Ok((head, length)))
+        Poll::Ready(Ok(ResponseHead { head, length }))
     }
 
-    pub fn into_tunnel(mut self) -> Option<Stream> {
+    pub fn into_tunnel(mut self) -> Option<BufferedSocket> {
         self.codec.drive();
-        self.codec.hyper.is_none().then(|| self.codec.io.stream().clone())
+        self.codec.hyper.is_none().then(|| self.codec.io.socket().clone())
     }
 
     /// Returns the connection if both bodies have ended cleanly and it can take another request.
     pub fn finish(self) -> Option<IdleConnection> {
-        let Self { mut codec, response: ResponseState::Whole { .. }, .. } = self else {
+        let Self { mut codec, response: ResponseState::Complete { .. }, .. } = self else {
             return None;
         };
         if !codec.is_ready() {
             codec.drive();
         }
         // hyper is ready for another request even while the last one's end is still going out.
-        if codec.io.state().sent() != Poll::Ready(Sent::Whole) {
+        if codec.io.state().sent() != Poll::Ready(SendState::Complete) {
             return None;
         }
-        let stream = codec.io.stream().clone();
+        let socket = codec.io.socket().clone();
         if !codec.is_ready() || codec.io.state().hidden_end.is_some() {
             if self.got_early_response {
                 // The upstream may still be reading the upload, and a plain close could cut it.
-                stream.close_in_background();
+                socket.close_in_background();
             }
             return None;
         }
-        Some(IdleConnection { stream, codec: (!self.got_http_1_0).then_some(codec) })
+        Some(IdleConnection { socket, codec: (!self.got_http_1_0).then_some(codec) })
     }
 }
 
-/// Returns the next 1xx response. Once something else is next, it returns `None` and lets hyper read.
+/// Returns the next 1xx response. Once something else is next, it returns `None` and lets hyper
+/// read.
 fn poll_interim(io: &CodecIo) -> Poll<Result<Option<response::Parts>, SendError>> {
-    let invalid = SendError::new(Failure::InvalidResponse, Reach::Final);
-    let next = ready!(interim::poll_next(io.stream())).map_err(|_| invalid)?;
+    let invalid = SendError::new(Failure::InvalidResponse, Delivery::Final);
+    let next = ready!(interim::poll_next(io.socket())).map_err(|_| invalid)?;
     let mut io = io.state();
     let Some((head, size)) = next else {
-        let is_uploading = io.sent() != Poll::Ready(Sent::Whole);
+        let is_uploading = io.sent() != Poll::Ready(SendState::Complete);
         io.read_mode = if is_uploading { ReadMode::AllButEnd } else { ReadMode::All };
         return Poll::Ready(Ok(None));
     };
@@ -262,19 +263,19 @@ fn poll_interim(io: &CodecIo) -> Poll<Result<Option<response::Parts>, SendError>
 }
 
 fn diagnose(error: &hyper::Error, io: &IoState) -> SendError {
-    let (failure, reach) = match (io.bytes_written, io.bytes_read) {
-        (0, _) => (Failure::UpstreamClosed, Reach::Unsent),
-        (_, 0) => (Failure::UpstreamClosed, Reach::Unanswered),
-        _ if error.is_parse() => (Failure::InvalidResponse, Reach::Final),
-        _ => (Failure::ResponseCut, Reach::Final),
+    let (failure, delivery) = match (io.bytes_written, io.bytes_read) {
+        (0, _) => (Failure::UpstreamClosed, Delivery::NotSent),
+        (_, 0) => (Failure::UpstreamClosed, Delivery::Unanswered),
+        _ if error.is_parse() => (Failure::InvalidResponse, Delivery::Final),
+        _ => (Failure::ResponseCut, Delivery::Final),
     };
-    SendError::of_connection(failure, reach)
+    SendError::of_connection(failure, delivery)
 }
 
-impl Source for Link {
-    fn poll_piece(&mut self, _: &mut Context<'_>) -> Poll<Result<Piece, Broken>> {
+impl BodySource for UpstreamRequest {
+    fn poll_piece(&mut self, _: &mut Context<'_>) -> Poll<Result<BodyPiece, StreamError>> {
         let ResponseState::Coming(body) = &mut self.response else {
-            return Poll::Ready(Ok(Piece::Last(Bytes::new())));
+            return Poll::Ready(Ok(BodyPiece::Last(Bytes::new())));
         };
         let mut taken = polling::take_piece(body);
         if taken.is_pending() {
@@ -286,7 +287,7 @@ impl Source for Link {
             if self.is_close_delimited
                 && self.codec.io.state().hidden_end == Some(StreamEnd::Orderly)
             {
-                taken = Poll::Ready(Ok(Piece::Last(Bytes::new())));
+                taken = Poll::Ready(Ok(BodyPiece::Last(Bytes::new())));
             } else if self.codec.show_end() {
                 taken = polling::take_piece(body);
             }
@@ -297,7 +298,7 @@ impl Source for Link {
             && let ResponseState::Coming(body) =
                 std::mem::replace(&mut self.response, ResponseState::NotRequested)
         {
-            self.response = ResponseState::Whole { _body: body };
+            self.response = ResponseState::Complete { _body: body };
         }
         Poll::Ready(Ok(piece))
     }
@@ -305,12 +306,12 @@ impl Source for Link {
     fn pause(&mut self, _: &mut Context<'_>) {}
 }
 
-impl Sink for Link {
+impl BodySink for UpstreamRequest {
     fn has_room(&self) -> bool {
         self.codec.io.state().has_room()
     }
 
-    fn push(&mut self, piece: Piece) {
+    fn push(&mut self, piece: BodyPiece) {
         self.codec.io.state().outgoing = Outgoing::HasPiece(piece);
     }
 
@@ -318,9 +319,9 @@ impl Sink for Link {
         self.codec.io.state().bytes_written
     }
 
-    fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<Sent> {
+    fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<SendState> {
         if self.codec.io.state().has_output() {
-            self.codec.io.stream().attend(cx);
+            self.codec.io.socket().set_waker(cx);
             self.codec.drive();
         }
         self.codec.io.poll_sent()
@@ -337,17 +338,20 @@ mod tests {
     use crate::net::{Socket, Transport};
 
     #[test]
-    fn a_long_upload_is_not_whole_while_its_end_is_in_the_outbox() {
+    fn a_long_upload_is_not_whole_while_its_end_is_in_the_write_buffer() {
         crate::net::runtime().unwrap().block_on(async {
             let (near, _far) = UnixStream::pair().unwrap();
             socket2::SockRef::from(&near).set_send_buffer_size(1).unwrap();
-            let mut link = Link::new(Stream::new(Transport::Plain(Socket::Unix(near))), false);
-            let length = Length::Known(48_000);
-            let sending = Sending { length, is_urgent: false };
-            link.send_head(Request::post("/").body(()).unwrap().into_parts().0, sending);
+            let mut link = UpstreamRequest::new(
+                BufferedSocket::new(Transport::Plain(Socket::Unix(near))),
+                false,
+            );
+            let length = BodyLength::Known(48_000);
+            let options = SendOptions { length, is_urgent: false };
+            link.send_head(Request::post("/").body(()).unwrap().into_parts().0, options);
             for _ in 0..3 {
-                assert!(poll_fn(|cx| link.poll_sent(cx)).await == Sent::SoFar);
-                link.push(Piece::Data(vec![0; 16_000].into()));
+                assert!(poll_fn(|cx| link.poll_sent(cx)).await == SendState::Partial);
+                link.push(BodyPiece::Data(vec![0; 16_000].into()));
             }
             assert!(poll_fn(|cx| Poll::Ready(link.poll_sent(cx))).await.is_pending());
         });

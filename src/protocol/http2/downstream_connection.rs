@@ -7,32 +7,33 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use h2::server::{Builder, Connection};
 
-use super::tap::{Peer, Tap, Traffic};
+use super::observed_socket::{ObservedSocket, Peer, Traffic};
 use super::{DATA_FRAME_BUDGET, Downstream, MAX_WINDOW, STREAM_SEND_BUFFER, STREAM_WINDOW};
-use crate::net::Stream;
+use crate::net::BufferedSocket;
 use crate::protocol::body::Request;
 use crate::protocol::fields::MAX_FIELDS;
 
-/// Streams that were reset before they could be served, and that were reset for a client's error.
+/// Limits on two kinds of stream: those that the client resets before they are served, and those
+/// that Ringway resets for a client's error. Beyond either, the connection is ended.
 const MAX_EARLY_RESETS: usize = 128;
 const MAX_ERROR_RESETS: usize = 1024;
-/// The preface, and the header of the SETTINGS frame behind it.
+/// The size of the client's preface and of the header of the SETTINGS frame behind it.
 const GREETING_BYTES: u64 = 24 + 9;
 
-pub struct Server {
-    connection: Connection<Tap, Bytes>,
+pub struct DownstreamConnection {
+    connection: Connection<ObservedSocket, Bytes>,
     traffic: Rc<Traffic>,
 }
 
-impl Server {
+impl DownstreamConnection {
     /// `None` if the client does not send the preface.
     pub async fn handshake(
-        stream: Stream,
+        socket: BufferedSocket,
         peer: IpAddr,
         max_streams: u32,
         max_header_size: usize,
     ) -> Option<Self> {
-        let (tap, traffic) = Tap::new(stream, Peer::Client(peer));
+        let (socket, traffic) = ObservedSocket::new(socket, Peer::Client(peer));
         let stream_window = STREAM_WINDOW.min(MAX_WINDOW / (2 * max_streams));
         // Well above the limit, so that a head that is too large gets the same 431 as over HTTP/1.
         // HTTP/2 counts 32 bytes more for each field.
@@ -46,11 +47,11 @@ impl Server {
             .initial_connection_window_size(stream_window * max_streams)
             .max_send_buffer_size(STREAM_SEND_BUFFER)
             .data_frame_budget(DATA_FRAME_BUDGET)
-            .handshake(tap);
+            .handshake(socket);
         Some(Self { connection: handshake.await.ok()?, traffic })
     }
 
-    /// Moves the connection's frames, and gives its next request, or `None` at its end.
+    /// Reads and writes the connection's frames. Returns its next request, or `None` at its end.
     pub fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Option<Request<Downstream>>> {
         self.connection.poll_accept(cx).map(|accepted| {
             let (request, responder) = accepted?.ok()?;

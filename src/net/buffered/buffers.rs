@@ -28,7 +28,7 @@ pub fn take() -> Vec<u8> {
 pub fn keep(mut buffer: Vec<u8>) {
     if (SMALL..=MAX_KEPT_BYTES).contains(&buffer.capacity()) {
         buffer.clear();
-        // A stream can be dropped while its thread ends, after the spares are gone.
+        // A socket can be dropped while its thread ends, after the spares are gone.
         let _ = SPARES.try_with(|spares| {
             let mut spares = spares.borrow_mut();
             if spares.len() < MAX_KEPT_BUFFERS {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use rustix::net::SendFlags;
 use tokio::time::Instant;
 
-use super::{State, Stream, Transport};
+use super::{BufferedSocket, SocketState, Transport};
 use crate::net::deadline::Deadline;
 
 /// After a shutdown, the peer's bytes are read until it is silent for this long, or for the total.
@@ -17,7 +17,7 @@ const LINGER_TOTAL: Duration = Duration::from_secs(30);
 /// How long the peer of a connection without an owner has to take its last bytes.
 const BACKGROUND_SEND_TIMEOUT: Duration = Duration::from_secs(60);
 
-impl Stream {
+impl BufferedSocket {
     /// For bytes that have no framing, where a plain close would look like their end. While set,
     /// the connection ends in a reset unless it is shut down first, even if the process is killed.
     #[inline]
@@ -29,11 +29,11 @@ impl Stream {
     pub fn poll_shutdown(&self) -> Poll<io::Result<()>> {
         let state = &mut *self.0.borrow_mut();
         if let Transport::Plain(socket) = &state.transport
-            && !state.outbox.queued.is_empty()
+            && !state.write_buffer.queued.is_empty()
         {
             // The kernel holds these bytes back for the shutdown, which saves a packet.
-            match socket.send(&state.outbox.queued, SendFlags::MORE) {
-                Ok(sent) => drop(state.outbox.queued.drain(..sent)),
+            match socket.send(&state.write_buffer.queued, SendFlags::MORE) {
+                Ok(sent) => drop(state.write_buffer.queued.drain(..sent)),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 Err(error) => drop(state.fail(error)),
             }
@@ -78,7 +78,7 @@ impl Stream {
         let mut discarded = 0;
         let due = Instant::now() + send_timeout;
         let is_shut_down = poll_fn(|cx| {
-            self.attend(cx);
+            self.set_waker(cx);
             let _ = self.poll_discard(&mut discarded);
             let is_overdue = timer.passed(cx, due);
             if self.poll_all_sent().is_pending() && !is_overdue {
@@ -112,18 +112,21 @@ impl Stream {
     }
 }
 
-impl State {
+impl SocketState {
     fn set_reset_on_close(&mut self, resets: bool) {
-        if std::mem::replace(&mut self.outbox.resets_on_close, resets) != resets {
+        if std::mem::replace(&mut self.write_buffer.resets_on_close, resets) != resets {
             self.transport.socket().set_reset_on_close(resets);
         }
     }
 }
 
 /// A connection that is closed with bytes still buffered ends in a reset, so that its peer knows.
-impl Drop for State {
+impl Drop for SocketState {
     fn drop(&mut self) {
-        if self.outbox.has_backlog && !std::thread::panicking() && self.poll_drain().is_pending() {
+        if self.write_buffer.has_backlog
+            && !std::thread::panicking()
+            && self.poll_drain().is_pending()
+        {
             self.set_reset_on_close(true);
         }
     }

@@ -1,12 +1,12 @@
-//! A connection's bytes, in both directions. An idle one holds no buffer.
+//! A socket with its read and write buffers. An idle one holds no buffer.
 
-mod bell;
 mod buffers;
 mod close;
 mod hangup;
-mod inbox;
-mod outbox;
+mod read;
+mod read_waker;
 mod transport;
+mod write;
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -18,43 +18,43 @@ pub use hangup::Hangup;
 pub use transport::Transport;
 
 use super::quota::Quota;
-use bell::Bell;
-use inbox::Inbox;
-use outbox::Outbox;
+use read::ReadBuffer;
+use read_waker::ReadWaker;
+use write::WriteBuffer;
 
-/// A handle; the last one closes the connection.
+/// A shared handle to a connection. Dropping the last one closes it.
 ///
-/// A stream belongs to one task at a time, which says so with [`Self::attend`]. Whatever returns
-/// `Pending` wakes that task.
+/// The socket belongs to one task at a time, which registers with [`Self::set_waker`]. That task is
+/// woken after any method has returned `Pending`.
 #[derive(Clone)]
-pub struct Stream(Rc<RefCell<State>>);
+pub struct BufferedSocket(Rc<RefCell<SocketState>>);
 
-struct State {
+struct SocketState {
     transport: Transport,
     task: Waker,
-    inbox: Inbox,
-    outbox: Outbox,
-    bell: Arc<Bell>,
+    read_buffer: ReadBuffer,
+    write_buffer: WriteBuffer,
+    read_waker: Arc<ReadWaker>,
     /// Every read is charged here, whatever its bytes turn out to be.
     quota: Quota,
 }
 
-impl Stream {
+impl BufferedSocket {
     pub fn new(transport: Transport) -> Self {
         Self(Rc::new_cyclic(|own| {
-            RefCell::new(State {
+            RefCell::new(SocketState {
                 transport,
                 task: Waker::noop().clone(),
-                inbox: Inbox::default(),
-                outbox: Outbox::default(),
+                read_buffer: ReadBuffer::default(),
+                write_buffer: WriteBuffer::default(),
                 quota: Quota::default(),
-                bell: Bell::new(own.clone()),
+                read_waker: ReadWaker::new(own.clone()),
             })
         }))
     }
 
     #[inline]
-    pub fn attend(&self, cx: &Context<'_>) {
+    pub fn set_waker(&self, cx: &Context<'_>) {
         self.0.borrow_mut().task.clone_from(cx.waker());
     }
 }
@@ -73,16 +73,16 @@ mod tests {
     use super::*;
     use crate::net::Socket;
 
-    /// Writes small pieces until the kernel is full and the outbox has left some behind.
-    async fn fill(stream: &Stream) -> Vec<u8> {
+    /// Writes small pieces until the kernel is full and the write buffer has a backlog.
+    async fn fill(socket: &BufferedSocket) -> Vec<u8> {
         poll_fn(|cx| {
-            stream.attend(cx);
+            socket.set_waker(cx);
             Poll::Ready(())
         })
         .await;
         let mut written = Vec::new();
         for piece in (0..=u8::MAX).cycle().map(|byte| [byte; 1000]).take(100_000) {
-            match stream.poll_write(&[IoSlice::new(&piece)]) {
+            match socket.poll_write(&[IoSlice::new(&piece)]) {
                 Poll::Ready(count) => written.extend(&piece[..count.unwrap()]),
                 Poll::Pending => return written,
             }
@@ -92,31 +92,31 @@ mod tests {
     }
 
     #[test]
-    fn what_the_outbox_could_not_write_goes_out_while_its_owner_waits_or_closes() {
+    fn what_the_write_buffer_could_not_write_goes_out_while_its_owner_waits_or_closes() {
         crate::net::runtime().unwrap().block_on(async {
             let (near, mut far) = UnixStream::pair().unwrap();
-            let stream = Stream::new(Transport::Plain(Socket::Unix(near)));
+            let socket = BufferedSocket::new(Transport::Plain(Socket::Unix(near)));
 
-            let written = fill(&stream).await;
+            let written = fill(&socket).await;
             let mut read = vec![0; written.len()];
             tokio::select! {
-                _ = poll_fn(|_| stream.poll_fill()) => panic!("the peer sent nothing"),
+                _ = poll_fn(|_| socket.poll_fill()) => panic!("the peer sent nothing"),
                 result = far.read_exact(&mut read) => assert_eq!(result.unwrap(), written.len()),
             }
             assert_eq!(read, written);
 
-            stream.put_back(b"a pipelined request");
-            let written = fill(&stream).await;
+            socket.put_back(b"a pipelined request");
+            let written = fill(&socket).await;
             let mut read = vec![0; written.len()];
             tokio::select! {
-                () = poll_fn(|_| stream.poll_hangup(None)) => panic!("the peer is still there"),
+                () = poll_fn(|_| socket.poll_hangup(None)) => panic!("the peer is still there"),
                 () = tokio::time::sleep(Duration::from_secs(30)) => panic!("bytes were left"),
                 result = far.read_exact(&mut read) => assert_eq!(result.unwrap(), written.len()),
             }
             assert_eq!(read, written);
 
-            let (written, mut read) = (fill(&stream).await, Vec::new());
-            let shutdown = poll_fn(|_| stream.poll_shutdown());
+            let (written, mut read) = (fill(&socket).await, Vec::new());
+            let shutdown = poll_fn(|_| socket.poll_shutdown());
             tokio::try_join!(shutdown, far.read_to_end(&mut read)).unwrap();
             assert_eq!(read, written);
         });
