@@ -1,9 +1,7 @@
 //! Reloads that keep renaming upstreams leave nothing behind.
 
-use std::time::Duration;
-
 use testkit::keys::{KEY, owners};
-use testkit::report::Report;
+use testkit::report::{Footprint, Report};
 use testkit::{Backend, Ringway};
 
 const UPSTREAMS: usize = 10;
@@ -11,12 +9,6 @@ const UPSTREAMS: usize = 10;
 const WARM_UP: usize = 100;
 /// How much memory varies without a leak.
 const MEMORY_MARGIN_MIB: f64 = 2.0;
-
-struct Footprint {
-    memory_mib: f64,
-    descriptors: f64,
-    series: usize,
-}
 
 pub async fn run(report: &mut Report, reloads: usize) {
     report.table(
@@ -46,21 +38,4 @@ pub async fn run(report: &mut Report, reloads: usize) {
     report.require(after.memory_mib <= before.memory_mib + MEMORY_MARGIN_MIB, "memory is flat");
     report.require(after.descriptors <= before.descriptors, "file descriptors are flat");
     report.require(after.series == before.series, "metric series are flat");
-}
-
-impl Footprint {
-    /// The least of several scrapes, since a health check holds a descriptor for a moment.
-    async fn at_rest(ringway: &Ringway) -> Self {
-        let mut least = Self { memory_mib: f64::MAX, descriptors: f64::MAX, series: 0 };
-        for _ in 0..10 {
-            tokio::time::sleep(Duration::from_millis(150)).await;
-            let metrics = ringway.metrics().await;
-            let [memory, descriptors] = ["process_resident_memory_bytes", "process_open_fds"]
-                .map(|name| *metrics.values(name, &[]).first().expect(name));
-            least.memory_mib = least.memory_mib.min(memory / f64::from(1 << 20));
-            least.descriptors = least.descriptors.min(descriptors);
-            least.series = metrics.0.lines().filter(|line| !line.starts_with('#')).count();
-        }
-        least
-    }
 }

@@ -1,16 +1,11 @@
 //! Ringway and its upstreams, and what is done to them.
 
 use std::cell::RefCell;
-use std::convert::Infallible;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use http::{Request, Response};
+use http::Response;
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
-use hyper::server::conn::http2;
-use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo};
 use tempfile::TempDir;
 use testkit::backend_process::BackendProcess;
 use testkit::keys::KEY;
@@ -69,11 +64,8 @@ impl Deployment {
         let directory = TempDir::new().unwrap();
         let certificate = Leaf::write_new(directory.path(), HOST);
         let tls = [false, true].map(|http2| certificate.client(http2));
-        let ringway = Ringway::spawn(
-            directory,
-            &config,
-            crate::under_memory_cap(binary, crate::MEMORY_CAP_MIB),
-        );
+        let command = crate::under_memory_cap(binary, crate::MEMORY_CAP_MIB);
+        let ringway = Ringway::spawn(directory, &config, command);
         ringway.ready().await;
         let deployment = Self { ringway, tls, outages: RefCell::default(), config };
         (deployment, Upstreams { processes, servers })
@@ -122,12 +114,8 @@ impl Deployment {
 }
 
 fn http2_server(name: &'static str) -> Backend {
-    let answer = move |request: Request<Incoming>| async move {
+    Backend::http2(name, move |request| async move {
         let _ = request.into_body().collect().await;
-        Ok::<_, Infallible>(Response::new(full(name)))
-    };
-    Backend::raw(name, move |socket| async move {
-        let builder = http2::Builder::new(TokioExecutor::new());
-        let _ = builder.serve_connection(TokioIo::new(socket), service_fn(answer)).await;
+        Response::new(full(name))
     })
 }

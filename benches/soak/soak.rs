@@ -4,8 +4,7 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use testkit::Ringway;
-use testkit::report::Report;
+use testkit::report::{Footprint, Report};
 use tokio::time::sleep;
 
 use crate::clients::Clients;
@@ -26,7 +25,7 @@ const ZERO_AT_REST: [&str; 5] = [
 
 pub async fn run(report: &mut Report, binary: &Path, length: Duration) {
     let (deployment, mut upstreams) = Deployment::start(binary).await;
-    let before = descriptors_at_rest(&deployment.ringway).await;
+    let before = Footprint::at_rest(&deployment.ringway).await.descriptors;
     let end = Instant::now() + length;
     let (mut reloads, mut kills, mut memory) = (0, 0, Vec::new());
     let (totals, ..) = tokio::join!(
@@ -46,7 +45,7 @@ pub async fn run(report: &mut Report, binary: &Path, length: Duration) {
         }),
     );
     sleep(HOLD_FOR + SAMPLE_EVERY).await;
-    let after = descriptors_at_rest(&deployment.ringway).await;
+    let after = Footprint::at_rest(&deployment.ringway).await.descriptors;
     let quarters: Vec<f64> = memory.chunks_mut(memory_quarter(length)).map(median).collect();
     let posts: Vec<String> = upstreams.processes.iter().flat_map(|it| it.posts()).collect();
     let distinct: HashSet<&String> = posts.iter().collect();
@@ -91,14 +90,4 @@ fn memory_quarter(length: Duration) -> usize {
 fn median(samples: &mut [f64]) -> f64 {
     samples.sort_by(f64::total_cmp);
     samples[samples.len() / 2]
-}
-
-/// The least of several scrapes, since a health check holds a descriptor for a moment.
-async fn descriptors_at_rest(ringway: &Ringway) -> f64 {
-    let mut least = f64::MAX;
-    for _ in 0..10 {
-        sleep(Duration::from_millis(150)).await;
-        least = least.min(ringway.metrics().await.values("process_open_fds", &[])[0]);
-    }
-    least
 }

@@ -14,7 +14,7 @@ use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::service::service_fn;
-use hyper_util::rt::TokioIo;
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
@@ -22,7 +22,8 @@ use tokio::task::{JoinHandle, JoinSet};
 
 use crate::{upstream_entry, upstreams};
 
-pub type Body = UnsyncBoxBody<Bytes, Box<dyn std::error::Error + Send + Sync>>;
+pub type Body = UnsyncBoxBody<Bytes, BodyError>;
+type BodyError = Box<dyn std::error::Error + Send + Sync>;
 
 pub fn full(data: impl Into<Bytes>) -> Body {
     Full::new(data.into()).map_err(Into::into).boxed_unsync()
@@ -106,6 +107,22 @@ impl Backend {
         handler: impl Fn(Request<Incoming>) -> F + Send + Sync + 'static,
     ) -> Self {
         Self::http(name, Arc::default(), handler)
+    }
+
+    /// Answers HTTP/2 alone, with `handler`.
+    pub fn http2<B, F>(
+        name: &str,
+        handler: impl Fn(Request<Incoming>) -> F + Copy + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Response<B>> + Send + 'static,
+        B: hyper::body::Body<Data: Send, Error: Into<BodyError>> + Send + 'static,
+    {
+        let service = service_fn(move |request| handler(request).map(Ok::<_, Infallible>));
+        Self::raw(name, move |socket| {
+            let builder = hyper::server::conn::http2::Builder::new(TokioExecutor::new());
+            builder.serve_connection(TokioIo::new(socket), service).map(drop)
+        })
     }
 
     /// Hands every connection to `serve`, those of health checks too.

@@ -1,7 +1,7 @@
 //! Child processes, and runs of the `ringway` command that end by themselves.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Output, Stdio};
 use std::sync::LazyLock;
 
@@ -89,4 +89,19 @@ pub fn send_signal(child: &Child, signal: Signal) {
 
 pub async fn wait_until_listening(address: SocketAddr) {
     eventually("a port to open", async || TcpStream::connect(address).await.is_ok()).await;
+}
+
+/// A command for the words of `line`, to run in `directory`.
+pub fn command_line(directory: impl AsRef<Path>, line: &str) -> Command {
+    let mut words = line.split_whitespace();
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words).current_dir(directory).stdin(Stdio::null()).kill_on_drop(true);
+    command
+}
+
+/// Fails, naming `package`, unless `program` is on the path.
+pub fn on_path(program: &str, package: &str) -> PathBuf {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let found = std::env::split_paths(&path).map(|dir| dir.join(program)).find(|at| at.is_file());
+    found.unwrap_or_else(|| panic!("{program} is missing; install {package}"))
 }

@@ -1,7 +1,10 @@
-//! Markdown tables, and the goals that Ringway missed.
+//! For the drill and the soak: measurements, Markdown tables, and the goals that Ringway missed.
 
 use std::fmt::Display;
 use std::process::ExitCode;
+use std::time::Duration;
+
+use crate::Ringway;
 
 #[derive(Default)]
 pub struct Report {
@@ -41,4 +44,28 @@ pub fn yes_or_no(is_so: bool) -> &'static str {
 /// How many keys or clients have another upstream `after` than `before`.
 pub fn moved(before: &[String], after: &[String]) -> usize {
     before.iter().zip(after).filter(|(old, new)| old != new).count()
+}
+
+/// What a running Ringway holds.
+pub struct Footprint {
+    pub memory_mib: f64,
+    pub descriptors: f64,
+    pub series: usize,
+}
+
+impl Footprint {
+    /// The least of several scrapes, since a health check holds a descriptor for a moment.
+    pub async fn at_rest(ringway: &Ringway) -> Self {
+        let mut least = Self { memory_mib: f64::MAX, descriptors: f64::MAX, series: 0 };
+        for _ in 0..10 {
+            tokio::time::sleep(Duration::from_millis(150)).await;
+            let metrics = ringway.metrics().await;
+            let [memory, descriptors] = ["process_resident_memory_bytes", "process_open_fds"]
+                .map(|name| *metrics.values(name, &[]).first().expect(name));
+            least.memory_mib = least.memory_mib.min(memory / f64::from(1 << 20));
+            least.descriptors = least.descriptors.min(descriptors);
+            least.series = metrics.0.lines().filter(|line| !line.starts_with('#')).count();
+        }
+        least
+    }
 }

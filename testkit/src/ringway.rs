@@ -50,6 +50,13 @@ impl Ringway {
         Self { directory, child, log }
     }
 
+    /// As [`Self::spawn`], with `--watch`.
+    pub fn spawn_watching(directory: TempDir, config: &str) -> Self {
+        let mut command = Command::new("sh");
+        command.args(["-c", "exec \"$0\" \"$@\" --watch", binary()]);
+        Self::spawn(directory, config, command)
+    }
+
     pub async fn ready(&self) {
         let settled = |entry: &Value| entry["message"] == "ready" || entry["level"] == "ERROR";
         eventually("the start", async || self.log().iter().any(settled)).await;

@@ -1,16 +1,12 @@
 //! The shipped example configurations do what they say.
 
 use std::collections::BTreeSet;
-use std::convert::Infallible;
 use std::fs;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use http::{HeaderMap, Request, Response};
 use http_body_util::{BodyExt, Full};
-use hyper::server::conn::http2;
-use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo};
 use pingora_ketama::{Bucket, Continuum};
 use serde_json::{Value, json};
 use testkit::calls::Calls;
@@ -126,17 +122,13 @@ async fn the_cache_tier_starts_a_new_cache_slowly() {
 
 /// Speaks HTTP/2 alone, and ends each call with the status OK and its name as trailers.
 fn grpc_server(name: &'static str) -> Backend {
-    let service = service_fn(move |_| async move {
+    Backend::http2(name, move |_| async move {
         let mut trailers = HeaderMap::new();
         trailers.insert("grpc-status", 0.into());
         trailers.insert("server-name", name.parse().unwrap());
         let trailers = std::future::ready(Some(Ok(trailers)));
         let body = Full::new(&[0u8; 5][..]).with_trailers(trailers);
-        Ok::<_, Infallible>(Response::new(body))
-    });
-    Backend::raw(name, move |socket| async move {
-        let builder = http2::Builder::new(TokioExecutor::new());
-        let _ = builder.serve_connection(TokioIo::new(socket), service).await;
+        Response::new(body)
     })
 }
 

@@ -2,7 +2,6 @@
 
 use testkit::tls::{CERTIFICATES, Leaf, Site};
 use testkit::*;
-use tokio::process::Command;
 
 /// A clear listener, and then one with TLS, in front of one backend.
 async fn start() -> Site {
@@ -20,10 +19,7 @@ fn url_of(site: &Site, scheme: &str) -> String {
 
 /// Runs a command line beside the site's files, and returns its output.
 async fn client(site: &Site, line: &str, input: &str) -> String {
-    let mut words = line.split_whitespace();
-    let mut command = Command::new(words.next().unwrap());
-    command.args(words).current_dir(&site.ringway.directory);
-    stdout(output_of(&mut command, input.as_bytes()).await)
+    stdout(output_of(&mut command_line(&site.ringway.directory, line), input.as_bytes()).await)
 }
 
 fn last_body_size(site: &Site) -> usize {

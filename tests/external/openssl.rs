@@ -5,21 +5,14 @@ use std::process::Stdio;
 
 use tempfile::TempDir;
 use testkit::*;
-use tokio::process::Command;
 
 const REQ: &str = "openssl req -x509 -newkey rsa:2048 -nodes -keyout a.key -out a.pem -subj /CN=a";
 const NO_CONFIGURATION: &str = "env OPENSSL_CONF=/dev/null";
 
-fn command(directory: &Path, line: &str) -> Command {
-    let mut words = line.split_whitespace();
-    let mut command = Command::new(words.next().unwrap());
-    command.args(words).current_dir(directory).stdin(Stdio::null()).kill_on_drop(true);
-    command
-}
-
 /// Both streams of a command that has to succeed.
 async fn output(directory: &Path, line: &str) -> String {
-    let output = soon(line, command(directory, line).output()).await.expect("openssl and curl");
+    let output =
+        soon(line, command_line(directory, line).output()).await.expect("openssl and curl");
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success(), "{line}: {text}");
     text
@@ -56,7 +49,7 @@ async fn an_upstream_and_ringway_can_trust_each_others_req_x509_certificates() {
              -Verify 1 -verify_return_error -CAfile own.pem",
             port.address
         );
-        let mut server = command(directory.path(), &line);
+        let mut server = command_line(directory.path(), &line);
         let _server = server.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
         wait_until_listening(port.address).await;
         let pool = format!(

@@ -8,9 +8,9 @@ use bytes::Bytes;
 use http::{HeaderMap, Request, Response};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
-use hyper::server::conn::{http1, http2};
+use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioIo;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
@@ -75,7 +75,7 @@ struct HealthCheckRequest {
 
 #[tokio::test]
 async fn a_grpc_check_asks_the_health_service() {
-    let service = service_fn(async |request: Request<Incoming>| {
+    let a = Backend::http2("a", async |request: Request<Incoming>| {
         assert_eq!(request.uri().path(), "/grpc.health.v1.Health/Check");
         let body = request.into_body().collect().await.unwrap().to_bytes();
         let asked: HealthCheckRequest = prost::Message::decode(&body[5..]).unwrap();
@@ -86,11 +86,7 @@ async fn a_grpc_check_asks_the_health_service() {
         };
         let trailers = HeaderMap::from_iter([("grpc-status".parse().unwrap(), status.into())]);
         let body = Full::new(Bytes::from(message)).with_trailers(async { Some(Ok(trailers)) });
-        Ok::<_, Infallible>(Response::new(body))
-    });
-    let a = Backend::raw("a", move |socket| async move {
-        let builder = http2::Builder::new(TokioExecutor::new());
-        let _ = builder.serve_connection(TokioIo::new(socket), service).await;
+        Response::new(body)
     });
     for (service, cause) in [
         ("", None),

@@ -6,19 +6,12 @@ use std::os::unix::fs::symlink;
 use tempfile::TempDir;
 use testkit::dns::{Entry, Nameserver};
 use testkit::tls::CERTIFICATES;
-use testkit::{Backend, Ringway, binary, config, eventually};
-use tokio::process::Command;
+use testkit::{Backend, Ringway, config, eventually};
 
 use super::fixtures::{Certificate, HELD_CHECKS, SlowBackend, pool, serving, wait_until_served_by};
 
-fn spawn_watching(directory: TempDir, config: &str) -> Ringway {
-    let mut command = Command::new("sh");
-    command.args(["-c", "exec \"$0\" \"$@\" --watch", binary()]);
-    Ringway::spawn(directory, config, command)
-}
-
 async fn watching(directory: TempDir, config: &str) -> Ringway {
-    let ringway = spawn_watching(directory, config);
+    let ringway = Ringway::spawn_watching(directory, config);
     ringway.ready().await;
     ringway
 }
@@ -60,7 +53,7 @@ async fn a_certificate_is_renewed_during_the_start_and_after_it() {
     let (directory, a) = (TempDir::new().unwrap(), SlowBackend::start("a"));
     Certificate::issue(directory.path());
     let ringway =
-        spawn_watching(directory, &config(CERTIFICATES, &pool([&a.backend], HELD_CHECKS)));
+        Ringway::spawn_watching(directory, &config(CERTIFICATES, &pool([&a.backend], HELD_CHECKS)));
     eventually("the first check", async || a.backend.connections() > 0).await;
     let early = Certificate::issue(ringway.directory.path());
     a.release();
@@ -91,7 +84,7 @@ async fn restless_dns_does_not_keep_a_change_from_being_seen() {
     // A lost query staggers the names' refreshes, so DNS answers come more than once a second.
     change(names[0]);
     dns.set(names[1], Entry::Silence);
-    let ringway = spawn_watching(TempDir::new().unwrap(), &beside(&a));
+    let ringway = Ringway::spawn_watching(TempDir::new().unwrap(), &beside(&a));
     dns.wait_for_lookups(names[1], 1).await;
     change(names[1]);
     ringway.ready().await;

@@ -1,13 +1,11 @@
 //! gRPC, with tonic on both ends.
 
-use std::convert::Infallible;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt};
-use hyper_util::rt::{TokioExecutor, TokioIo};
 use testkit::rig::{in_front_of, wait_until_nothing_is_in_flight};
 use testkit::*;
 use tokio::sync::mpsc;
@@ -71,13 +69,9 @@ impl tonic::codegen::Service<Request<Streaming<Note>>> for Method {
 }
 
 async fn start(pool: &str) -> (Backend, Ringway, Grpc<Channel>) {
-    let backend = Backend::raw("a", |socket| async {
-        let service = hyper::service::service_fn(|request: http::Request<_>| async {
-            let method = Method(request.uri().path().to_owned());
-            Ok::<_, Infallible>(tonic::server::Grpc::new(codec()).streaming(method, request).await)
-        });
-        let builder = hyper::server::conn::http2::Builder::new(TokioExecutor::new());
-        let _ = builder.serve_connection(TokioIo::new(socket), service).await;
+    let backend = Backend::http2("a", |request| async {
+        let method = Method(request.uri().path().to_owned());
+        tonic::server::Grpc::new(codec()).streaming(method, request).await
     });
     let ringway = in_front_of(&backend, "", &format!("protocol = \"http2\"\n{pool}")).await;
     let endpoint = Endpoint::from_shared(format!("http://{}", ringway.address())).unwrap();

@@ -10,7 +10,6 @@ use testkit::rig::*;
 use testkit::tls::*;
 use testkit::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::process::Command;
 use tokio_rustls::TlsConnector;
 
 const CLIENT_CA: &str = "client_ca = \"clients.pem\"";
@@ -112,9 +111,7 @@ async fn a_pool_shows_its_certificate_and_a_watch_sees_both_sides_files_change()
          tls = {{ ca = \"ca.pem\", cert = \"own.pem\", key = \"own.key\" }}",
         upstream.ringway.address()
     );
-    let mut command = Command::new("sh");
-    command.args(["-c", "exec \"$0\" \"$@\" --watch", binary()]);
-    let ringway = Ringway::spawn(directory, &config(&guarded, &pool), command);
+    let ringway = Ringway::spawn_watching(directory, &config(&guarded, &pool));
     ringway.ready().await;
     assert_eq!(ringway.get("/", &[]).await.text(), "a");
 

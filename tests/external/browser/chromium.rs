@@ -5,12 +5,11 @@
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
-use std::path::PathBuf;
 use std::process::Stdio;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use testkit::{Connection, PATIENCE, soon};
+use testkit::{Connection, PATIENCE, on_path, soon};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
@@ -93,10 +92,4 @@ impl Drop for Chromium {
             socket.read(&mut [0; 1024])
         });
     }
-}
-
-fn on_path(program: &str, package: &str) -> PathBuf {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let found = std::env::split_paths(&path).map(|dir| dir.join(program)).find(|at| at.is_file());
-    found.unwrap_or_else(|| panic!("{program} is not on PATH: install Debian's {package}"))
 }

@@ -30,10 +30,7 @@ pub fn swap(text: &str, from: &str, to: &str) -> String {
 
 /// Fails, naming `package`, unless `program` is on the path.
 pub fn tool(program: &str, package: &str) -> Command {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let found = std::env::split_paths(&path).any(|directory| directory.join(program).is_file());
-    assert!(found, "{program} is missing; install {package}");
-    Command::new(program)
+    Command::new(testkit::on_path(program, package))
 }
 
 /// Whether it succeeded, and all that it printed.
