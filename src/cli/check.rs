@@ -2,8 +2,9 @@
 
 use std::io::{self, BufWriter, Write};
 
+use super::common::{ConfigPath, Error, print_diagnostic};
+use super::offline;
 use super::table::{self, bar, percent, row};
-use super::{ConfigPath, Error, offline, tell};
 use crate::config::Balance;
 use crate::pool::source::{Availability, MemberSpec};
 use crate::pool::{self, PoolSnapshot};
@@ -23,10 +24,10 @@ pub struct Args {
 impl Args {
     pub(super) fn run(self) -> Result<(), Error> {
         let config = self.config.source().load().map_err(Error::Config)?;
-        config.warnings.iter().for_each(|warning| tell("warning", warning));
+        config.warnings.iter().for_each(|warning| print_diagnostic("warning", warning));
         // The files are still valid, and a reload must not wait for DNS to come back.
         let (sources, errors) = offline::discover(&config, &config.pools)?;
-        errors.iter().for_each(|error| tell("warning", error));
+        errors.iter().for_each(|error| print_diagnostic("warning", error));
 
         let mut out = BufWriter::new(io::stdout().lock());
         for pool in &config.pools {

@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use http::{HeaderName, HeaderValue, Method, Request, header};
 
-use super::{Error, offline};
+use super::common::Error;
+use super::offline;
 use crate::config::{Config, Listener, Source};
 use crate::protocol::http1;
 use crate::proxy::{self, Explanation, Fields, Question};

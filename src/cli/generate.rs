@@ -3,10 +3,9 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use clap::CommandFactory;
 use clap_complete::Shell;
 
-use super::{Cli, Error};
+use super::common::Error;
 
 /// Print a shell's completion script
 #[derive(clap::Args)]
@@ -17,10 +16,10 @@ pub struct Completions {
 }
 
 impl Completions {
-    pub(super) fn run(self) -> Result<(), Error> {
+    pub(super) fn run(self, mut command: clap::Command) -> Result<(), Error> {
         // Into a buffer, since the generator panics on a closed pipe.
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "ringway", &mut script);
+        clap_complete::generate(self.shell, &mut command, "ringway", &mut script);
         Ok(io::stdout().write_all(&script)?)
     }
 }
@@ -35,8 +34,8 @@ pub struct Man {
 }
 
 impl Man {
-    pub(super) fn run(self) -> Result<(), Error> {
-        let command = Cli::command().disable_help_subcommand(true);
+    pub(super) fn run(self, command: clap::Command) -> Result<(), Error> {
+        let command = command.disable_help_subcommand(true);
         let Some(dir) = self.dir else {
             return Ok(clap_mangen::Man::new(command).render(&mut io::stdout())?);
         };

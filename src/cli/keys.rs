@@ -4,7 +4,7 @@ use std::io::{self, BufRead, BufReader, Read};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::Error;
+use super::common::Error;
 
 /// No request's head can hold a longer key.
 const MAX_KEY_BYTES: usize = 1 << 20;

@@ -5,8 +5,9 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::common::Error;
 use super::keys::Keys;
-use super::{Error, offline};
+use super::offline;
 use crate::admin::Location;
 use crate::config::{Balance, Config, Pool};
 use crate::pool::PoolSnapshot;

@@ -9,7 +9,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::prelude::*;
 
-use super::{Error, tell};
+use super::common::{Error, print_diagnostic};
 use crate::runtime::line_writer::{DIAGNOSTIC_LINES_DROPPED, LineWriter};
 
 #[derive(clap::Args)]
@@ -87,9 +87,9 @@ impl Log {
             }
             (Format::Json, other) => tracing::error!("{other}"),
             (Format::Text, Error::Config(problems)) => {
-                problems.0.iter().for_each(|problem| tell("error", problem));
+                problems.0.iter().for_each(|problem| print_diagnostic("error", problem));
             }
-            (Format::Text, other) => tell("error", other),
+            (Format::Text, other) => print_diagnostic("error", other),
         }
     }
 

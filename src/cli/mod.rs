@@ -1,6 +1,7 @@
 //! The command line.
 
 mod check;
+mod common;
 mod demo;
 mod explain;
 mod generate;
@@ -12,14 +13,12 @@ mod plan;
 mod run;
 mod table;
 
-use std::io::{self, Write};
-use std::path::PathBuf;
+use std::io;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::config::{Problems, Source};
-use crate::server::StartError;
+use common::Error;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -54,44 +53,6 @@ enum Command {
     Man(generate::Man),
 }
 
-// The configuration of a command that takes no other argument.
-#[derive(clap::Args)]
-struct ConfigPath {
-    /// A directory of *.toml, or one file
-    #[arg(default_value = "conf")]
-    config: PathBuf,
-    /// The same as CONFIG
-    #[arg(long = "config", value_name = "CONFIG", conflicts_with = "config")]
-    named: Option<PathBuf>,
-}
-
-impl ConfigPath {
-    fn source(self) -> Source {
-        Source::Files(self.named.unwrap_or(self.config))
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-enum Error {
-    #[error("{0}")]
-    Config(Problems),
-    #[error("{0}")]
-    Failed(String),
-    #[error("{0}")]
-    Usage(String),
-    #[error("cannot write the result: {0}")]
-    Output(#[from] io::Error),
-}
-
-impl From<StartError> for Error {
-    fn from(error: StartError) -> Self {
-        match error {
-            StartError::Config(problems) => Self::Config(problems),
-            other => Self::Failed(other.to_string()),
-        }
-    }
-}
-
 /// Runs the `ringway` program.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
@@ -104,8 +65,8 @@ pub fn main() -> ExitCode {
         Command::Locate(args) => args.run(),
         Command::Explain(args) => args.run(),
         Command::Plan(args) => args.run(),
-        Command::Completions(args) => args.run(),
-        Command::Man(args) => args.run(),
+        Command::Completions(args) => args.run(Cli::command()),
+        Command::Man(args) => args.run(Cli::command()),
     };
     let status = match &result {
         Ok(()) => 0,
@@ -118,18 +79,4 @@ pub fn main() -> ExitCode {
     };
     log.drain();
     ExitCode::from(status)
-}
-
-/// Runs `future` on this thread.
-fn block_on<T>(future: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-    let runtime = crate::net::runtime().map_err(StartError::from)?;
-    let result = runtime.block_on(future);
-    // A reload that is stuck reading a file must not hold up the exit.
-    runtime.shutdown_background();
-    result
-}
-
-/// Prints a diagnostic. If even that fails there is nobody to tell.
-fn tell(kind: &str, text: impl std::fmt::Display) {
-    let _ = writeln!(io::stderr(), "{kind}: {text}");
 }

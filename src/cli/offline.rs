@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Error, block_on};
+use super::common::{Error, block_on};
 use crate::config::{Config, Pool};
 use crate::pool::source::Sources;
 use crate::pool::{self, PoolSnapshot};

@@ -1,6 +1,6 @@
 //! `ringway run`.
 
-use super::{ConfigPath, Error, block_on};
+use super::common::{ConfigPath, Error, block_on};
 use crate::server;
 
 const HELP: &str = "\

@@ -17,7 +17,7 @@ const MAX_PAIRS: usize = 250_000;
 pub type Shares = BTreeMap<String, f64>;
 
 #[derive(Debug, Clone, serde::Serialize)]
-pub struct Flow {
+pub struct KeyFlow {
     pub from: String,
     pub to: String,
     pub share: f64,
@@ -29,7 +29,7 @@ pub struct Movement {
     pub moved: f64,
     pub exact: bool,
     /// The largest first.
-    pub flows: Vec<Flow>,
+    pub flows: Vec<KeyFlow>,
     pub before: Shares,
     pub after: Shares,
 }
@@ -62,13 +62,17 @@ impl Movement {
         let pairs = sources.flat_map(|from| after.iter().map(move |to| (from, to)));
         let flows = pairs
             .filter(|(from, to)| from.0 != to.0)
-            .map(|(from, to)| Flow { from: from.0.clone(), to: to.0.clone(), share: from.1 * to.1 })
+            .map(|(from, to)| KeyFlow {
+                from: from.0.clone(),
+                to: to.0.clone(),
+                share: from.1 * to.1,
+            })
             .collect();
         let moved = chance_of_another_owner(&before, &after);
         Self { moved, exact: false, flows: largest_first(flows), before, after }
     }
 
-    fn from_shares(before: Shares, after: Shares, flows: Vec<Flow>) -> Self {
+    fn from_shares(before: Shares, after: Shares, flows: Vec<KeyFlow>) -> Self {
         let moved = least_movement(&before, &after);
         Self { moved, exact: true, flows: largest_first(flows), before, after }
     }
@@ -121,7 +125,7 @@ fn flows_of_one_change(
     new: &Ring,
     before: &Shares,
     after: &Shares,
-) -> Option<Vec<Flow>> {
+) -> Option<Vec<KeyFlow>> {
     let [old_nodes, new_nodes] = balanced_nodes(old, new)?;
     let mut changed = old_nodes.symmetric_difference(&new_nodes).map(|&(name, _)| name);
     let Some(one) = changed.next() else { return Some(Vec::new()) };
@@ -131,12 +135,12 @@ fn flows_of_one_change(
     let flows = before.iter().filter(|(name, _)| *name != one).map(|(name, share)| {
         let gain = after.get(name).unwrap_or(&0.0) - share;
         let (from, to) = if gain > 0.0 { (one, name.as_str()) } else { (name.as_str(), one) };
-        Flow { from: from.to_owned(), to: to.to_owned(), share: gain.abs() }
+        KeyFlow { from: from.to_owned(), to: to.to_owned(), share: gain.abs() }
     });
     Some(flows.collect())
 }
 
-fn largest_first(mut flows: Vec<Flow>) -> Vec<Flow> {
+fn largest_first(mut flows: Vec<KeyFlow>) -> Vec<KeyFlow> {
     flows.retain(|flow| flow.share > 1e-12);
     flows.sort_by(|a, b| {
         b.share.total_cmp(&a.share).then_with(|| (&a.from, &a.to).cmp(&(&b.from, &b.to)))
@@ -207,7 +211,7 @@ impl<'rings> OwnerCounts<'rings> {
             }
             moved += count;
             if let (Some(from), Some(to)) = (from, to) {
-                flows.push(Flow { from: from.into(), to: to.into(), share: fraction(count) });
+                flows.push(KeyFlow { from: from.into(), to: to.into(), share: fraction(count) });
             }
         }
         let shares = |ring: &Ring, owned: &[u64]| {

@@ -36,7 +36,7 @@ pub fn feed_watchdog(workers: Workers) -> Option<Task> {
     let limit = sd_notify::watchdog_enabled()?;
     Some(Task::spawn(async move {
         loop {
-            workers.roll_call().await;
+            workers.ping_all().await;
             notify(&[NotifyState::Watchdog]);
             tokio::time::sleep(limit / 3).await;
         }

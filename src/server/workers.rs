@@ -20,20 +20,20 @@ use crate::protocol::failure::Failure;
 use crate::runtime::supervision::Critical;
 use crate::worker::{ListenerSnapshot, Snapshot, Stranded, Worker};
 
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 /// How many connections past `max_connections` may be getting their 503 at once.
 const MAX_SURPLUS: usize = 256;
-/// Bounds the last round of accepts of a listener that is closing under a flood.
+/// The most queued connections that a closing listener accepts, so that a flood cannot keep it open.
 const MAX_QUEUED: usize = 65_536;
 
-enum Command {
+enum WorkerCommand {
     Accept(ListenerSnapshot, ListenSocket, oneshot::Receiver<StopAccepting>),
     Serve(ListenerSnapshot, Accepted),
-    /// There is a new snapshot, which an idle worker would not look at.
+    /// Announces a new snapshot, which an idle worker would otherwise not look at.
     Refresh(oneshot::Sender<Stranded>),
-    /// Only to be answered.
-    RollCall(oneshot::Sender<()>),
+    /// Asks for a reply, to show that the worker is running.
+    Ping(oneshot::Sender<()>),
     Stop,
     /// Ends the worker, and with it every exchange, each of which still gets its log line.
     Exit(oneshot::Sender<()>),
@@ -46,8 +46,8 @@ struct StopAccepting {
 
 #[derive(Clone)]
 pub struct Workers {
-    /// Unbounded, but `max_connections` bounds the connections in them.
-    inboxes: Arc<[mpsc::UnboundedSender<Command>]>,
+    /// The channels are unbounded, but `max_connections` limits the connections that wait in them.
+    inboxes: Arc<[mpsc::UnboundedSender<WorkerCommand>]>,
     /// Each worker's client connections.
     pub loads: PerWorker<AtomicUsize>,
 }
@@ -99,7 +99,7 @@ impl Workers {
         self.loads.iter().map(|load| load.load(Relaxed)).sum()
     }
 
-    /// One worker accepts for a listener and deals the connections out. If all did, each
+    /// One worker accepts for a listener and hands the connections out. If all accepted, each
     /// connection would wake them all, and go to the quickest instead of the least busy.
     pub fn accept(
         &self,
@@ -108,17 +108,17 @@ impl Workers {
         nth: usize,
     ) -> Accepting {
         let (stop, stopped) = oneshot::channel();
-        self.send(nth % self.count(), Command::Accept(listener, socket, stopped));
+        self.send(nth % self.count(), WorkerCommand::Accept(listener, socket, stopped));
         Accepting(stop)
     }
 
-    /// Has every worker take up the newest snapshot, and waits until they have judged their
-    /// streams by it.
+    /// Has every worker take up the newest snapshot, and waits until each has checked its open
+    /// streams against it.
     pub async fn refresh(&self) -> Stranded {
         let ask = |worker| {
             let (done, answer) = oneshot::channel();
-            self.send(worker, Command::Refresh(done));
-            tokio::time::timeout(ANSWER_TIMEOUT, answer)
+            self.send(worker, WorkerCommand::Refresh(done));
+            tokio::time::timeout(REPLY_TIMEOUT, answer)
         };
         let mut all = Stranded::new();
         for answer in join_all((0..self.count()).map(ask)).await.into_iter().flatten().flatten() {
@@ -128,36 +128,36 @@ impl Workers {
     }
 
     /// Returns once each worker has shown that it runs.
-    pub async fn roll_call(&self) {
+    pub async fn ping_all(&self) {
         for worker in 0..self.count() {
-            let (present, answer) = oneshot::channel();
-            self.send(worker, Command::RollCall(present));
+            let (pong, answer) = oneshot::channel();
+            self.send(worker, WorkerCommand::Ping(pong));
             let _ = answer.await;
         }
     }
 
     /// Has every connection close once its work is done.
     pub fn stop(&self) {
-        (0..self.count()).for_each(|worker| self.send(worker, Command::Stop));
+        (0..self.count()).for_each(|worker| self.send(worker, WorkerCommand::Stop));
     }
 
-    /// Cuts the work that is left.
+    /// Ends the workers, which cuts any exchange that is still running.
     pub async fn exit(&self) {
         for worker in 0..self.count() {
             let (done, exited) = oneshot::channel();
-            self.send(worker, Command::Exit(done));
-            let _ = tokio::time::timeout(ANSWER_TIMEOUT, exited).await;
+            self.send(worker, WorkerCommand::Exit(done));
+            let _ = tokio::time::timeout(REPLY_TIMEOUT, exited).await;
         }
     }
 
-    fn send(&self, worker: usize, command: Command) {
+    fn send(&self, worker: usize, command: WorkerCommand) {
         let _ = self.inboxes[worker].send(command);
     }
 
     async fn work(
         self,
         worker: Rc<Worker>,
-        mut commands: mpsc::UnboundedReceiver<Command>,
+        mut commands: mpsc::UnboundedReceiver<WorkerCommand>,
     ) -> Option<oneshot::Sender<()>> {
         let swept = worker.clone();
         net::spawn_critical(async move {
@@ -169,23 +169,27 @@ impl Workers {
         });
         while let Some(command) = commands.recv().await {
             match command {
-                Command::Accept(listener, socket, stop) => {
-                    let dealer =
-                        Dealer { all: self.clone(), worker: worker.clone(), listener, last: 0 };
-                    net::spawn_critical(dealer.accept(socket, stop));
+                WorkerCommand::Accept(listener, socket, stop) => {
+                    let distributor = ConnectionDistributor {
+                        all: self.clone(),
+                        worker: worker.clone(),
+                        listener,
+                        last: 0,
+                    };
+                    net::spawn_critical(distributor.accept(socket, stop));
                 }
-                Command::Serve(listener, accepted) => {
+                WorkerCommand::Serve(listener, accepted) => {
                     spawn_local(connection::serve(worker.clone(), &listener, accepted));
                 }
-                Command::Refresh(done) => {
+                WorkerCommand::Refresh(done) => {
                     let worker = worker.clone();
                     net::spawn_critical(
                         async move { drop(done.send(worker.review_streams().await)) },
                     );
                 }
-                Command::RollCall(present) => drop(present.send(())),
-                Command::Stop => worker.stop(),
-                Command::Exit(done) => {
+                WorkerCommand::Ping(pong) => drop(pong.send(())),
+                WorkerCommand::Stop => worker.stop(),
+                WorkerCommand::Exit(done) => {
                     worker.stop();
                     return Some(done);
                 }
@@ -196,32 +200,33 @@ impl Workers {
 }
 
 /// Gives each of a listener's connections to the worker that has the fewest.
-struct Dealer {
+struct ConnectionDistributor {
     all: Workers,
     worker: Rc<Worker>,
     listener: ListenerSnapshot,
+    /// The worker that got the last connection. Ties go to the one after it.
     last: usize,
 }
 
-impl Dealer {
+impl ConnectionDistributor {
     async fn accept(mut self, socket: ListenSocket, mut stop: oneshot::Receiver<StopAccepting>) {
         let mut acceptor = Acceptor::new(socket);
         let stop = loop {
             tokio::select! {
                 biased;
                 stop = &mut stop => break stop,
-                (socket, peer) = acceptor.accept() => self.deal(socket, peer),
+                (socket, peer) = acceptor.accept() => self.distribute(socket, peer),
             }
         };
         let Ok(StopAccepting { take_queued, done }) = stop else { return };
         let queued = std::iter::from_fn(|| acceptor.accept_queued().ok());
         let most = if take_queued { MAX_QUEUED } else { 0 };
-        queued.take(most).for_each(|(socket, peer)| self.deal(socket, peer));
+        queued.take(most).for_each(|(socket, peer)| self.distribute(socket, peer));
         drop(acceptor);
         let _ = done.send(());
     }
 
-    fn deal(&mut self, socket: TcpStream, peer: SocketAddr) {
+    fn distribute(&mut self, socket: TcpStream, peer: SocketAddr) {
         let state = &self.listener.state;
         let limit = self.worker.listener(&self.listener).config().max_connections;
         let open = state.connections.load(Relaxed);
@@ -241,7 +246,7 @@ impl Dealer {
         if self.last == self.worker.index {
             spawn_local(connection::serve(self.worker.clone(), listener, accepted));
         } else {
-            self.all.send(self.last, Command::Serve(listener.clone(), accepted));
+            self.all.send(self.last, WorkerCommand::Serve(listener.clone(), accepted));
         }
     }
 }

@@ -120,7 +120,7 @@ impl ConnectionPool {
             let options =
                 ConnectionOptions { epoch: self.upstream.epoch(), max_idle: Duration::MAX };
             let dial = self.upstream.dial(protocol, None, limit);
-            let stream = self.upstream.judged(limit, dial).await?;
+            let stream = self.upstream.dial_for_request(limit, dial).await?;
             let request =
                 UpstreamRequest::Http1(http1::UpstreamRequest::new(stream, keeps_header_case));
             return Ok(self.check_out(request, None, options));
@@ -151,7 +151,7 @@ impl ConnectionPool {
         let ((done, result), this) = (watch::channel(None), self.clone());
         tokio::task::spawn_local(async move {
             let (upstream, epoch) = (&this.upstream, this.upstream.epoch());
-            let opened = upstream.judged(limit, upstream.dial_http2(None, limit)).await;
+            let opened = upstream.dial_for_request(limit, upstream.dial_http2(None, limit)).await;
             if let (Ok(open), false) = (&opened, this.is_retired.get()) {
                 this.max_streams.set(open.max_streams());
                 this.multiplexed.borrow_mut().push((open.clone(), epoch));

@@ -12,10 +12,11 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsConnector;
 
 use super::Upstream;
-use crate::config::{Address, Protocol, UpstreamTls, explain_tls_error};
+use crate::config::{Address, Protocol, UpstreamTls};
 use crate::net::{self, BufferedSocket, Socket, Transport};
 use crate::protocol::failure::Failure;
 use crate::protocol::http2;
+use crate::tls::explain_tls_error;
 
 const FULL_QUEUE_RETRY: Duration = Duration::from_millis(5);
 
@@ -46,7 +47,7 @@ impl DialError {
 
 impl Upstream {
     /// Ends a request's `dial` after `limit`, and notes what it shows of the upstream's health.
-    pub(super) async fn judged<T>(
+    pub(super) async fn dial_for_request<T>(
         &self,
         limit: Duration,
         dial: impl Future<Output = Result<T, DialError>>,

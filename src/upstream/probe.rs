@@ -11,33 +11,35 @@ use tokio::time::timeout;
 
 use super::Upstream;
 use super::dial::DialError;
-use crate::config::{Expect, HealthCheck, Probe, Protocol, explain_tls_error};
+use crate::config::{Expect, HealthCheck, Probe, Protocol};
 use crate::protocol::failure::Failure;
 use crate::protocol::{
     BodyLength, BodyPiece, BodySink, BodySource, SendOptions, UpstreamRequest, http1, http2,
 };
+use crate::tls::explain_tls_error;
 
-/// Of a response's body, the most that is searched.
+/// Only this much of a response's body is searched for the expected text.
 const MAX_BODY: usize = 64 << 10;
-/// Under TLS 1.3 a server refuses a client's certificate only after the handshake.
-const TLS_AFTERTHOUGHT: Duration = Duration::from_millis(50);
+/// Under TLS 1.3 a server refuses a client's certificate only after the handshake, so a check waits
+/// this long for that.
+const TLS_REFUSAL_WAIT: Duration = Duration::from_millis(50);
 
 impl Upstream {
     /// Sends one check over the network.
     pub async fn probe(&self, settings: &HealthCheck) -> Result<(), DialError> {
-        let asked = match &settings.probe {
+        let result = match &settings.probe {
             Probe::Connect => return self.try_connecting(settings).await,
             Probe::Request { method, path, expect } => {
-                self.ask(settings, method, path, expect).await
+                self.check_http(settings, method, path, expect).await
             }
-            Probe::Grpc(service) => self.ask_grpc(settings, service).await,
+            Probe::Grpc(service) => self.check_grpc(settings, service).await,
         };
         let was_cut_off =
-            asked.as_ref().is_err_and(|error| error.failure == Failure::UpstreamClosed);
+            result.as_ref().is_err_and(|error| error.failure == Failure::UpstreamClosed);
         if was_cut_off && self.endpoint.tls.is_some() {
             self.try_connecting(settings).await?;
         }
-        asked
+        result
     }
 
     async fn try_connecting(&self, settings: &HealthCheck) -> Result<(), DialError> {
@@ -49,7 +51,7 @@ impl Upstream {
             stream.set_waker(cx);
             stream.poll_fill()
         });
-        match timeout(TLS_AFTERTHOUGHT.min(settings.timeout / 4), first_read).await {
+        match timeout(TLS_REFUSAL_WAIT.min(settings.timeout / 4), first_read).await {
             Ok(Err(error)) if error.kind() == std::io::ErrorKind::InvalidData => {
                 Err(DialError { failure: Failure::Tls, detail: explain_tls_error(&error) })
             }
@@ -57,7 +59,7 @@ impl Upstream {
         }
     }
 
-    async fn ask(
+    async fn check_http(
         &self,
         settings: &HealthCheck,
         method: &Method,
@@ -75,24 +77,24 @@ impl Upstream {
             listed => listed.contains(&status),
         };
         if !is_expected {
-            return Err(unfit(format!("{method} {path} answered {status}")));
+            return Err(bad_response(format!("{method} {path} answered {status}")));
         }
         let Some(text) = &expect.body else { return Ok(()) };
         let has_text = |body: &[u8]| memchr::memmem::find(body, text.as_bytes()).is_some();
         match has_text(&read_body(&mut link, has_text).await?.0) {
             true => Ok(()),
-            false => Err(unfit(format!("the answer to {method} {path} lacks {text:?}"))),
+            false => Err(bad_response(format!("the answer to {method} {path} lacks {text:?}"))),
         }
     }
 
     /// Calls `grpc.health.v1.Health/Check`, whose two messages have one field each.
-    async fn ask_grpc(&self, settings: &HealthCheck, service: &str) -> Result<(), DialError> {
+    async fn check_grpc(&self, settings: &HealthCheck, service: &str) -> Result<(), DialError> {
         let path = PathAndQuery::from_static("/grpc.health.v1.Health/Check");
         let mut head = self.head(settings, Method::POST, path);
         head.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
         head.headers.insert(header::TE, HeaderValue::from_static("trailers"));
-        let question = Some(grpc_question(service));
-        let (response, mut link) = self.send(settings, Protocol::Http2, head, question).await?;
+        let message = Some(grpc_request(service));
+        let (response, mut link) = self.send(settings, Protocol::Http2, head, message).await?;
         let (body, trailers) = read_body(&mut link, |_| false).await?;
         let status = trailers.get("grpc-status").or(response.headers.get("grpc-status"));
         let verdict = match (status.map(HeaderValue::as_bytes), body.get(5..)) {
@@ -104,7 +106,7 @@ impl Upstream {
             (Some(code), _) => format!("status {}", code.escape_ascii()),
             (None, _) => format!("{} without a gRPC status", response.status),
         };
-        Err(unfit(format!("the gRPC health check of {service:?} answered {verdict}")))
+        Err(bad_response(format!("the gRPC health check of {service:?} answered {verdict}")))
     }
 
     fn head(&self, settings: &HealthCheck, method: Method, path: PathAndQuery) -> request::Parts {
@@ -180,7 +182,7 @@ async fn read_body(
 }
 
 /// An uncompressed message whose field 1 is `service`.
-fn grpc_question(service: &str) -> Bytes {
+fn grpc_request(service: &str) -> Bytes {
     let (mut message, mut length) = (vec![0x0a], service.len());
     while length >= 0x80 {
         message.push(length as u8 | 0x80);
@@ -191,6 +193,6 @@ fn grpc_question(service: &str) -> Bytes {
     [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat().into()
 }
 
-fn unfit(detail: String) -> DialError {
+fn bad_response(detail: String) -> DialError {
     DialError { failure: Failure::InvalidResponse, detail }
 }

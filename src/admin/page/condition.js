@@ -46,7 +46,7 @@ function stateOf(upstream, recentErrors) {
 }
 
 /**
- * One that has not had its first check is not healthy either.
+ * An upstream that awaits its first check is not healthy, but it is not down.
  * @param {Upstream} upstream
  */
 function isDown({ healthy, last_failure }) {

@@ -19,7 +19,7 @@ export function part(root, selector) {
 }
 
 /**
- * The only way that a name or a key gets into the page.
+ * Names and keys enter the page only through here, as text, so they cannot inject markup.
  * @param {Element} element
  * @param {string} text
  */
@@ -107,7 +107,7 @@ export class KeyedList {
     /** @type {Element | null} */
     let next = null;
     for (const { element } of [...this.views.values()].reverse()) {
-      // Passing over one that belongs further up spares all those in between a move.
+      // Skip a misplaced element, so that only it has to move and not all those before it.
       if (cursor?.previousElementSibling === element) cursor = element;
       if (cursor === element) cursor = element.previousElementSibling;
       else this.#parent.insertBefore(element, next);

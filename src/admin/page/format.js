@@ -9,7 +9,7 @@ export const count = (number) => GROUPED.format(number);
 export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 
 /**
- * Small shares get a second decimal, and only nothing reads as 0%.
+ * Small shares get a second decimal, and only an exact zero is shown as 0%.
  * @param {number} fraction
  */
 export function percent(fraction) {

@@ -15,7 +15,7 @@ export class Locator {
   #onPlace;
   /** @type {number | undefined} The ring that the answer is for. */
   #fingerprint;
-  /** Answers can overtake each other, and only the last question's counts. */
+  /** Responses can arrive out of order, so only the one to the latest request is shown. */
   #questions = 0;
 
   /**

@@ -1,4 +1,4 @@
-// What the page says of the process as a whole, and of its own contact with it.
+// The state of the process as a whole, and whether the page can still reach it.
 
 import { poolCondition } from "./condition.js";
 import { fill, part, setState, setText } from "./dom.js";
@@ -62,7 +62,7 @@ export function showLostContact(cause) {
 }
 
 /**
- * Trouble goes first, where a tab in the background still shows it.
+ * A problem comes first in the title, so that a narrow background tab still shows it.
  * @param {string[]} troubles
  */
 function setTitle(troubles) {

@@ -12,7 +12,7 @@ const BAND_RADIUS = 92;
 const MOST_TRACKS = 6;
 const FIRST_TRACK_RADIUS = 77;
 const TRACK_PITCH = 7.5;
-/** As many as the style sheet has. */
+/** The number of colours in the style sheet. */
 const COLOURS = 8;
 
 /**
@@ -114,7 +114,7 @@ function spansByName({ arcs, upstreams }) {
   let start = (arcs.at(-1)?.[0] ?? 0) - POSITIONS;
   for (const [end, owner] of arcs) {
     const last = spans[owner]?.at(-1);
-    // Neighbours are joined, or a seam would show between them.
+    // Adjacent arcs of one upstream are joined, or a hairline would show between them.
     if (last?.[1] === start) last[1] = end;
     else spans[owner]?.push([start, end]);
     start = end;

@@ -4,7 +4,7 @@
 /** @typedef {{ requests: number, errors: number }} Counts */
 
 const WINDOW_SECONDS = 30;
-/** Uptime comes in whole seconds, so the start computed from it wavers. */
+/** Uptime comes in whole seconds, so the start time computed from it varies a little. */
 const START_TOLERANCE_SECONDS = 1.5;
 
 export class Traffic {

@@ -8,7 +8,7 @@ import { Traffic } from "./traffic.js";
 
 /** @import { Status, Upstream } from "./api.js" */
 
-/** Up to this many are taken in at a glance: they keep their order and need no filter. */
+/** A table with at most this many upstreams keeps its order and has no filter. */
 const FEW = 8;
 
 export class UpstreamTable {

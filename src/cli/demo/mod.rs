@@ -10,7 +10,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use tokio::net::TcpListener;
 use tokio::task::spawn_local;
 
-use super::{Error, block_on};
+use super::common::{Error, block_on};
 use crate::config::Source;
 use crate::net::Acceptor;
 use crate::pool::{assuming_all_up, source::Sources};
@@ -23,7 +23,7 @@ const PORT: u16 = 8080;
 const ADMIN_PORT: u16 = 9901;
 const BACKEND_PORT: u16 = 9001;
 const BACKENDS: [&str; 3] = ["a", "b", "c"];
-/// Each backend has two of them, and those two fall back to different ones.
+/// Each backend owns two of these users, and those two fall back to different backends.
 const USERS: &str = "alice bob dave ivan ken oscar";
 
 /// Serve the shipped configuration in front of built-in backends, and print what to try

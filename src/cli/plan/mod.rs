@@ -1,5 +1,6 @@
 //! `ringway plan`.
 
+mod outcome;
 mod report;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,14 +9,15 @@ use std::io::{self, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use serde::Serialize;
+use outcome::{Plan, PoolPlan};
 
+use super::common::Error;
 use super::keys::Keys;
-use super::{Error, offline};
-use crate::config::{Balance, Config, OnMove};
-use crate::diff::{self, Effect};
-use crate::pool::{self, PoolSnapshot};
-use crate::ring::movement::{Movement, OwnerCounts, least_movement};
+use super::offline;
+use crate::config::Config;
+use crate::diff;
+use crate::pool::PoolSnapshot;
+use crate::ring::movement::{Movement, OwnerCounts};
 use crate::ring::{Placement, Ring};
 
 const EXAMPLES: &str = "\
@@ -43,43 +45,6 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
-}
-
-#[derive(Serialize)]
-struct Plan {
-    pools: BTreeMap<String, PoolPlan>,
-    /// The number of keys that `--keys` gave.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    keys: Option<u64>,
-    /// The changes to listeners, routes and `[server]` that send requests elsewhere, in words.
-    notes: Vec<String>,
-}
-
-#[derive(Serialize)]
-struct PoolPlan {
-    status: Status,
-    #[serde(flatten)]
-    movement: Movement,
-    /// What has to move if every upstream is to own exactly its weight's share.
-    minimum: f64,
-    /// Whether the key's first source differs.
-    key_changed: bool,
-    /// Whether it hashes keys neither before nor after, so that its shares are of requests.
-    #[serde(skip)]
-    is_keyless: bool,
-    /// Whether something other than its ring sends requests elsewhere.
-    #[serde(skip)]
-    is_redirected: bool,
-    /// The settings that differ, in words.
-    notes: Vec<String>,
-}
-
-#[derive(Clone, Copy, PartialEq, Serialize)]
-#[serde(rename_all = "snake_case")]
-enum Status {
-    Added,
-    Removed,
-    Kept,
 }
 
 type Pools = BTreeMap<String, Arc<PoolSnapshot>>;
@@ -121,82 +86,6 @@ impl Args {
             report::print(&mut out, &plan)?;
         }
         Ok(out.flush()?)
-    }
-}
-
-impl PoolPlan {
-    fn new(
-        old: Option<&Arc<PoolSnapshot>>,
-        new: Option<&Arc<PoolSnapshot>>,
-        mut movement: Movement,
-    ) -> Self {
-        let hashes = |pool: &Arc<PoolSnapshot>| pool.config().balance == Balance::Hash;
-        let is_keyless = !old.into_iter().chain(new).any(hashes);
-        for (pool, shares) in [(old, &mut movement.before), (new, &mut movement.after)] {
-            pool.filter(|pool| !hashes(pool))
-                .into_iter()
-                .for_each(|pool| *shares = pool.key_shares.clone());
-        }
-        if is_keyless {
-            (movement.moved, movement.flows, movement.exact) = (0.0, Vec::new(), true);
-        }
-        let (Some(old), Some(new)) = (old, new) else {
-            // A new pool had no keys to move, and a removed one loses them all.
-            let (status, moved) =
-                if new.is_some() { (Status::Added, 0.0) } else { (Status::Removed, 1.0) };
-            movement.moved = moved;
-            return Self {
-                status,
-                movement,
-                minimum: moved,
-                key_changed: false,
-                is_keyless,
-                is_redirected: false,
-                notes: Vec::new(),
-            };
-        };
-        let least = least_movement(&old.target_shares, &new.target_shares);
-        let minimum = if is_keyless { 0.0 } else { least };
-        let addresses = pool::address_changes(old, new);
-        let (old, new) = (old.config(), new.config());
-        let key_changed = diff::reshuffles_keys(old, new);
-        let fallback_changed = old.key != new.key || old.missing_key != new.missing_key;
-        if key_changed {
-            movement = Movement::reshuffled(movement.before, movement.after);
-        }
-        let settings = diff::pool_changes(old, new);
-        let is_redirected = !addresses.is_empty()
-            || settings.iter().any(|change| change.new.effect == Effect::Always);
-        let mut notes: Vec<String> =
-            settings.iter().map(ToString::to_string).chain(addresses).collect();
-        if fallback_changed && !key_changed && !is_keyless {
-            movement.exact = false;
-            notes.push(
-                "requests without the key's first source may be reshuffled; they are not counted"
-                    .into(),
-            );
-        }
-        match new.holding.on_move {
-            OnMove::Follow | OnMove::Close if old.holding.on_move == OnMove::Hold => notes.push(
-                "held keys are forgotten, so each goes to its owner at once; they are not counted".into(),
-            ),
-            _ if movement.moved == 0.0 => {}
-            OnMove::Hold => notes.push(format!(
-                "held keys move only once they have been unused for {}, or if their upstream is removed",
-                humantime::format_duration(new.holding.hold_for)
-            )),
-            OnMove::Close => notes.push("the open streams of the keys that move are closed".into()),
-            OnMove::Follow => {}
-        }
-        Self {
-            status: Status::Kept,
-            movement,
-            minimum,
-            key_changed,
-            is_keyless,
-            is_redirected,
-            notes,
-        }
     }
 }
 

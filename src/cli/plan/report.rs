@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::{self, Write};
 
-use super::{Plan, PoolPlan, Status};
+use super::outcome::{Plan, PoolPlan, Status};
 use crate::cli::table::{self, bar, percent, row};
 use crate::ring::movement::Movement;
 
