@@ -3,6 +3,7 @@
 use http::{HeaderName, Method};
 
 use super::key::header_name;
+use super::listener::Listener;
 use super::names::Names;
 use super::value::{Section, Value};
 
@@ -31,6 +32,15 @@ impl Conditions {
         lists + self.query.len() + self.headers.len()
     }
 
+    /// Whether the route applies on `listener`. On a listener with a `redirect`, only the routes
+    /// that name it apply.
+    pub fn apply_on(&self, listener: &Listener) -> bool {
+        match &self.listeners[..] {
+            [] => listener.redirect.is_none(),
+            names => listener.name.as_ref().is_some_and(|name| names.contains(name)),
+        }
+    }
+
     pub(super) fn read(route: &Section, listeners: &Names) -> Option<Self> {
         let parameter = |name: &str| match name {
             "" => Err("a parameter needs a name".to_owned()),
@@ -50,7 +60,7 @@ impl Conditions {
     }
 }
 
-fn any_of<'a, T>(
+pub(super) fn any_of<'a, T>(
     list: Option<Value<'a>>,
     read: impl FnMut(Value<'a>) -> Option<T>,
 ) -> Option<Vec<T>> {

@@ -5,12 +5,13 @@ use std::fmt;
 use http::HeaderName;
 use serde_json_path::JsonPath;
 
-use super::pattern::Pattern;
+use super::key_options::KeyOptions;
 use super::problem::suggest;
 use super::value::Value;
 
-pub(super) const KINDS: [&str; 8] =
-    ["client_ip", "header", "cookie", "query", "path", "uri", "host", "json"];
+pub(super) const KINDS: [&str; 9] =
+    ["client_ip", "header", "cookie", "query", "path", "uri", "host", "json", "form"];
+pub(super) const BODY_KINDS: [&str; 2] = ["json", "form"];
 
 /// The sources of a key, of which the first that a request has is used. A pool without a key has
 /// none.
@@ -21,8 +22,7 @@ pub struct KeySpec(pub Vec<KeySource>);
 pub struct KeySource {
     /// The bytes of these parts are concatenated. There is at least one.
     pub parts: Vec<KeyPart>,
-    /// Picks the key out of the joined parts.
-    pub regex: Option<Pattern>,
+    pub options: KeyOptions,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -37,13 +37,14 @@ pub enum KeyPart {
     Uri,
     Host,
     Json(BodyPath),
+    Form(String),
 }
 
-/// An RFC 9535 path into a request's body.
+/// An RFC 9535 path into a JSON body.
 #[derive(Debug, Clone)]
 pub struct BodyPath {
     pub path: JsonPath,
-    written: String,
+    pub(super) written: String,
 }
 
 /// Two ways of writing the same path select the same keys, and so are equal.
@@ -63,7 +64,7 @@ impl Default for KeySpec {
 
 impl From<KeyPart> for KeySource {
     fn from(part: KeyPart) -> Self {
-        Self { parts: vec![part], regex: None }
+        Self { parts: vec![part], options: KeyOptions::default() }
     }
 }
 
@@ -74,8 +75,8 @@ impl KeySpec {
         self.0.first() != next.0.first()
     }
 
-    pub fn body_paths(&self) -> impl Iterator<Item = &BodyPath> {
-        self.0.iter().flat_map(KeySource::body_paths)
+    pub fn body_parts(&self) -> impl Iterator<Item = &KeyPart> {
+        self.0.iter().flat_map(KeySource::body_parts)
     }
 
     pub(super) fn read(value: Value) -> Option<Self> {
@@ -87,21 +88,18 @@ impl KeySpec {
 }
 
 impl KeySource {
-    pub fn body_paths(&self) -> impl Iterator<Item = &BodyPath> {
-        self.parts.iter().filter_map(|part| match part {
-            KeyPart::Json(path) => Some(path),
-            _ => None,
-        })
+    pub fn body_parts(&self) -> impl Iterator<Item = &KeyPart> {
+        self.parts.iter().filter(|part| matches!(part, KeyPart::Json(_) | KeyPart::Form(_)))
     }
 }
 
 fn read_source(value: Value) -> Option<KeySource> {
-    if !value.raw().is_table() {
-        return Some(KeySource { parts: value.parse(parse_source)?, regex: None });
+    let (source, options) = KeyOptions::read(value, "\"uri\"")?;
+    let parts = source.parse(parse_source)?;
+    if options.decode && matches!(parts[..], [KeyPart::Form(_)]) {
+        source.warn("a form's field is always decoded, so `decode` does nothing");
     }
-    let table = value.table(&["source", "regex"])?;
-    let parts = table.required("source", "\"uri\"").and_then(|value| value.parse(parse_source));
-    Some(KeySource { regex: table.optional("regex", Pattern::read), parts: parts? })
+    Some(KeySource { parts, options })
 }
 
 fn parse_source(mut text: &str) -> Result<Vec<KeyPart>, String> {
@@ -145,13 +143,14 @@ pub(super) fn parse_part(text: &str) -> Result<KeyPart, String> {
         ("path", None) => Ok(KeyPart::Path),
         ("uri", None) => Ok(KeyPart::Uri),
         ("host", None) => Ok(KeyPart::Host),
-        ("header" | "cookie" | "query", None | Some("")) => {
+        ("header" | "cookie" | "query" | "form", None | Some("")) => {
             Err(format!("`{kind}` needs a name; write \"{kind}:NAME\""))
         }
-        ("json", path) => body_path(path.unwrap_or_default()).map(KeyPart::Json),
+        ("json", path) => BodyPath::parse(path.unwrap_or_default(), "$.user").map(KeyPart::Json),
         ("header", Some(name)) => header_name(name).map(KeyPart::Header),
         ("cookie", Some(name)) => cookie_name(name).map(KeyPart::Cookie),
         ("query", Some(name)) => name_without(name, "&=#", "query parameter").map(KeyPart::Query),
+        ("form", Some(name)) => Ok(KeyPart::Form(name.to_owned())),
         ("path", Some(number)) => match number.parse() {
             Ok(number @ 1..) => Ok(KeyPart::Segment(number)),
             _ => Err(format!("{number:?} is not a segment's number; they start at \"path:1\"")),
@@ -188,15 +187,19 @@ pub(super) fn meant_source(text: &str) -> Option<String> {
     })
 }
 
-fn body_path(text: &str) -> Result<BodyPath, String> {
-    // The parser backtracks, so its time grows exponentially with nested filters.
-    if text.matches(['(', '?']).count() > 8 {
-        return Err("this JSON path has over 8 filters and parentheses; use a simpler one".into());
+impl BodyPath {
+    pub(super) fn parse(text: &str, example: &str) -> Result<Self, String> {
+        // The parser backtracks, so its time grows exponentially with nested filters.
+        if text.matches(['(', '?']).count() > 8 {
+            return Err(
+                "this JSON path has over 8 filters and parentheses; use a simpler one".into()
+            );
+        }
+        let path = JsonPath::parse(text).map_err(|error| {
+            format!("{text:?} is not a JSON path ({error}); write it like \"json:{example}\"")
+        })?;
+        Ok(Self { path, written: text.to_owned() })
     }
-    let path = JsonPath::parse(text).map_err(|error| {
-        format!("{text:?} is not a JSON path ({error}); write it like \"json:$.user\"")
-    })?;
-    Ok(BodyPath { path, written: text.to_owned() })
 }
 
 pub(super) fn header_name(name: &str) -> Result<HeaderName, String> {
@@ -230,7 +233,7 @@ impl fmt::Display for KeySpec {
 impl fmt::Display for KeySource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.parts.iter().map(KeyPart::to_string).collect::<Vec<_>>().join(" + "))?;
-        self.regex.iter().try_for_each(|regex| write!(f, " ~ {}", regex.as_str()))
+        self.options.fmt(f)
     }
 }
 
@@ -246,6 +249,7 @@ impl fmt::Display for KeyPart {
             Self::Uri => f.write_str("uri"),
             Self::Host => f.write_str("host"),
             Self::Json(path) => write!(f, "json:{}", path.written),
+            Self::Form(name) => write!(f, "form:{name}"),
         }
     }
 }
@@ -272,7 +276,7 @@ mod tests {
         ) {
             match parse_source(&text) {
                 Ok(parts) => {
-                    let printed = KeySource { parts: parts.clone(), regex: None }.to_string();
+                    let printed = KeySource { parts: parts.clone(), options: KeyOptions::default() }.to_string();
                     prop_assert_eq!(parse_source(&printed), Ok(parts));
                 }
                 Err(message) => prop_assert!(message.contains(';'), "no hint in {message}"),

@@ -3,12 +3,15 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use http::HeaderName;
 use ipnet::IpNet;
 
+use super::access::Access;
 use super::names::Names;
 use super::redirect::Redirect;
+use super::rules::HeaderRules;
 use super::value::Value;
-use super::{address, tls, upstreams};
+use super::{address, key, tls, upstreams};
 use crate::tls::ServerTls;
 
 const KEYS: &[&str] = &[
@@ -16,7 +19,13 @@ const KEYS: &[&str] = &[
     "name",
     "pool",
     "redirect",
+    "allow",
+    "deny",
+    "request_headers",
+    "response_headers",
+    "decode_paths",
     "trusted_proxies",
+    "client_ip_header",
     "proxy_protocol",
     "certificates",
     "client_ca",
@@ -33,11 +42,20 @@ pub struct Listener {
     pub address: SocketAddr,
     /// The pool for requests that match no route.
     pub pool: Option<String>,
+    /// Whether `pool` was not written, and is the only pool that there is.
+    pub has_implied_pool: bool,
     /// The name by which routes refer to this listener.
     pub name: Option<String>,
     /// This redirects every request that no route naming this listener matches.
     pub redirect: Option<Redirect>,
+    pub access: Access,
+    pub rules: HeaderRules,
+    pub decode_paths: bool,
     pub trusted_proxies: Vec<IpNet>,
+    /// Where trusted proxies name the client, if not in `X-Forwarded-For`.
+    pub client_ip_header: Option<HeaderName>,
+    /// Removes `client_ip_header` from the requests of other peers, since upstreams may believe it.
+    pub rules_for_untrusted: Option<HeaderRules>,
     pub proxy_protocol: bool,
     pub tls: Option<ServerTls>,
     pub max_connections: usize,
@@ -51,6 +69,11 @@ pub struct Listener {
 }
 
 impl Listener {
+    /// Whether it passes every request to the routes and pools as it came.
+    pub fn is_transparent(&self) -> bool {
+        self.access.is_open() && self.rules.is_empty() && self.rules_for_untrusted.is_none()
+    }
+
     pub fn trusts(&self, peer: IpAddr) -> bool {
         self.trusted_proxies.iter().any(|network| network.contains(&peer))
     }
@@ -63,6 +86,7 @@ pub(super) fn read(value: Value, pools: &Names, has_routes: bool) -> Option<List
         .required("address", "\"127.0.0.1:8080\"")
         .and_then(|value| value.parse(|text| address::listening(text, certificates.is_some())));
     let pool = match (table.get("pool"), table.get("redirect")) {
+        (Some(name), _) if pools.is_false(name) => None,
         (Some(name), None) => pools.read(name),
         (Some(name), Some(_)) => name.refuse("`redirect` leaves no request for it; keep one"),
         (None, None) => pools.default_for(value, has_routes),
@@ -73,6 +97,16 @@ pub(super) fn read(value: Value, pools: &Names, has_routes: bool) -> Option<List
     if proxy_protocol && trusted_proxies.is_empty() {
         value.warn("no PROXY header is believed until `trusted_proxies` lists its sender");
     }
+    let client_ip_header = table.optional("client_ip_header", read_client_ip_header);
+    if client_ip_header.is_some() && trusted_proxies.is_empty() {
+        value.warn("`client_ip_header` is not believed until `trusted_proxies` lists its sender");
+    }
+    if table.get("pool").is_some_and(|name| pools.is_false(name))
+        && !has_routes
+        && table.get("redirect").is_none()
+    {
+        value.warn("with pool = false and no [[route]], every request gets 404");
+    }
     let client_ca = table.get("client_ca");
     if let (Some(client_ca), None) = (client_ca, certificates) {
         client_ca.error("clients can show a certificate only over TLS; add `certificates`");
@@ -80,10 +114,16 @@ pub(super) fn read(value: Value, pools: &Names, has_routes: bool) -> Option<List
     let count = |value: Value| value.integer(1..=10_000_000);
     let header_size = |value: Value| value.size(256..=1 << 20);
     Some(Listener {
+        has_implied_pool: pool.is_some() && table.get("pool").is_none(),
         pool,
         name: table.optional("name", |value| value.parse(upstreams::name)),
-        redirect: table.optional("redirect", |value| Redirect::read(value, 0)),
+        redirect: table.optional("redirect", |value| Redirect::read(value, &[])),
+        access: Access::read(&table),
+        rules: HeaderRules::read(&table, &[]),
+        decode_paths: table.or("decode_paths", false, Value::boolean),
         trusted_proxies,
+        rules_for_untrusted: client_ip_header.clone().map(HeaderRules::removing_from_request),
+        client_ip_header,
         proxy_protocol,
         tls: certificates.and_then(|value| tls::read_server(value, client_ca)),
         max_connections: table.or("max_connections", 100_000, count) as usize,
@@ -95,4 +135,15 @@ pub(super) fn read(value: Value, pools: &Names, has_routes: bool) -> Option<List
         half_close: table.or("half_close", false, Value::boolean),
         address: address?,
     })
+}
+
+fn read_client_ip_header(value: Value) -> Option<HeaderName> {
+    let name = value.parse(key::header_name)?;
+    match name.as_str() {
+        "x-forwarded-for" => None,
+        "forwarded" => {
+            value.refuse("use a header whose value is an address, such as \"X-Real-IP\"")
+        }
+        _ => Some(name),
+    }
 }

@@ -14,6 +14,7 @@ use super::names::Names;
 use super::pool::{self, Pool};
 use super::problem::{Problem, Problems};
 use super::route::{self, Route};
+use super::route_warnings::{self, WrittenRoute};
 use super::server::{self, Server};
 use super::value::{Section, Value};
 
@@ -186,19 +187,16 @@ fn read_routes(
     listeners: &[Arc<Listener>],
 ) -> Vec<Arc<Route>> {
     let mut seen = Unique::new("a route for this host and path");
-    let read = |&value| {
-        let route = route::read(value, pools, listener_names)?;
-        seen.insert((route.host.clone(), route.path.clone(), route.conditions.clone()), value);
-        Some(Arc::new(route))
-    };
-    let routes: Vec<Arc<Route>> = values.iter().filter_map(read).collect();
-    let change_nothing = pools.names.len() == 1
-        && routes.iter().all(|route| route.only_names_a_pool())
-        && listeners.iter().all(|listener| listener.redirect.is_none());
-    if let Some(first) = values.first().filter(|_| change_nothing) {
-        first.warn("with a single pool, requests that match no route go to it as well");
+    let mut room = route::MAX_COMBINATIONS;
+    let mut routes = Vec::new();
+    for &value in values {
+        for route in route::read(value, pools, listener_names, &mut room).into_iter().flatten() {
+            seen.insert((route.host.clone(), route.path.clone(), route.conditions.clone()), value);
+            routes.push(WrittenRoute { route: Arc::new(route), value });
+        }
     }
-    routes
+    route_warnings::check(&routes, listeners);
+    routes.into_iter().map(|written| written.route).collect()
 }
 
 fn only<'a>(values: impl Iterator<Item = Value<'a>>, what: &'static str) -> Option<Value<'a>> {

@@ -24,6 +24,14 @@ impl Names<'_> {
         })
     }
 
+    /// Whether `value` is `false`, which may be in quotes unless something has that name.
+    pub fn is_false(&self, value: Value) -> bool {
+        let is_word = |text: &str| {
+            text.trim().eq_ignore_ascii_case("false") && !self.names.contains(text.trim())
+        };
+        value.raw().as_bool() == Some(false) || value.raw().as_str().is_some_and(is_word)
+    }
+
     /// The pool of a listener that names none.
     pub fn default_for(&self, listener: Value, has_routes: bool) -> Option<String> {
         match self.names.len() {

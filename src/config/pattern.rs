@@ -19,6 +19,10 @@ impl Pattern {
         value.accept(Self::parse(value.text().and(value.raw().as_str())?))
     }
 
+    pub(super) fn group_named(&self, name: &str) -> Option<usize> {
+        self.capture_names().position(|group| group == Some(name))
+    }
+
     pub fn parse(text: &str) -> Result<Self, String> {
         let mut builder = RegexBuilder::new(text);
         // A decoded path may contain a line feed. If `.` did not match it, the path could evade a

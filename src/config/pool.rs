@@ -7,8 +7,9 @@ use http::{HeaderName, header};
 use super::address;
 use super::balance::{Balance, Keyless, MissingKey};
 use super::health::{ErrorSet, HealthCheck};
-use super::hold::{Holding, Learn, OnMove};
-use super::key::{self, KeyPart, KeySpec};
+use super::hold::{Holding, OnMove};
+use super::key::{self, KeySpec};
+use super::learn::Learn;
 use super::rules::HeaderRules;
 use super::tls::UpstreamTls;
 use super::upstreams::{self, Entry, Protocol};
@@ -89,6 +90,7 @@ pub struct Pin {
     pub ttl: Option<Duration>,
     pub same_site: SameSite,
     pub domain: Option<String>,
+    pub partitioned: bool,
 }
 
 /// The variants' names are written into the cookie as they are.
@@ -122,7 +124,7 @@ pub(super) fn read(value: Value) -> Option<Pool> {
             Balance::Keyless(keyless) => MissingKey::Keyless(keyless),
         },
         balance,
-        rules: HeaderRules::read(&table, 0),
+        rules: HeaderRules::read(&table, &[]),
         placement: table.or("placement", Placement::Ring, |value| {
             value.one_of(&Placement::ALL, Placement::name)
         }),
@@ -155,11 +157,6 @@ fn key_to_hold(table: &Section, given: KeySpec, holding: &Holding, balance: Bala
     for unused in [table.get("missing_key"), table.get("placement"), bound].into_iter().flatten() {
         unused.warn(format!("this does nothing with {setting}"));
     }
-    let returned = |learn: &Learn| match learn {
-        Learn::Header(name) => Some(KeyPart::Header(name.clone()).into()),
-        Learn::Cookie(name) => Some(KeyPart::Cookie(name.clone()).into()),
-        Learn::Json(_) => None,
-    };
     let key = match table.get("key") {
         Some(_) if holding.on_move == OnMove::Hold => given,
         Some(key) => {
@@ -168,7 +165,7 @@ fn key_to_hold(table: &Section, given: KeySpec, holding: &Holding, balance: Bala
             ));
             given
         }
-        None => KeySpec(holding.learn.iter().filter_map(returned).collect()),
+        None => KeySpec(holding.learn.iter().filter_map(Learn::returned_in).collect()),
     };
     if let Some(holds) = table.get("learn").or(table.get("on_move"))
         && holding.on_move != OnMove::Follow
@@ -180,10 +177,10 @@ fn key_to_hold(table: &Section, given: KeySpec, holding: &Holding, balance: Bala
 }
 
 fn read_request_buffer(table: &Section, key: &KeySpec) -> u64 {
-    let reads_body = key.body_paths().next().is_some();
+    let reads_body = key.body_parts().next().is_some();
     let size = |value: Value| match value.size(0..=64 << 20)? {
         0 if reads_body => {
-            value.refuse("a `json:` key needs the body; use a size such as \"1MiB\"")
+            value.refuse("a `json:` or `form:` key needs the body; use a size such as \"1MiB\"")
         }
         size => Some(size),
     };
@@ -214,15 +211,23 @@ fn read_upstream_header(value: Value) -> Option<HeaderName> {
 }
 
 fn read_pin(value: Value) -> Option<Pin> {
-    let usual =
-        Pin { cookie: "ringway".to_owned(), ttl: None, same_site: SameSite::Lax, domain: None };
+    let usual = Pin {
+        cookie: "ringway".to_owned(),
+        ttl: None,
+        same_site: SameSite::Lax,
+        domain: None,
+        partitioned: false,
+    };
     if let Some(is_on) = value.raw().as_bool() {
         return is_on.then_some(usual);
     }
     if let Some(name) = value.raw().as_str() {
         return value.refuse(format!("write pin = true, or pin = {{ cookie = {name:?} }}"));
     }
-    let table = value.table(&["cookie", "ttl", "same_site", "domain"])?;
+    let table = value.table(&["cookie", "ttl", "same_site", "domain", "partitioned"])?;
+    let partitioned = table.or("partitioned", false, Value::boolean);
+    // A partitioned cookie is for pages inside other sites, which get only `SameSite=None` cookies.
+    let same_site = if partitioned { SameSite::None } else { usual.same_site };
     let sites = [("lax", SameSite::Lax), ("strict", SameSite::Strict), ("none", SameSite::None)];
     // Browsers ignore a dot before a domain, and refuse one after it.
     let domain = |text: &str| address::dns_name(text.trim_matches('.'));
@@ -233,7 +238,8 @@ fn read_pin(value: Value) -> Option<Pin> {
     Some(Pin {
         cookie: table.or("cookie", usual.cookie, |value| value.parse(key::cookie_name)),
         ttl: table.optional("ttl", ttl),
-        same_site: table.or("same_site", usual.same_site, |value| value.choice(&sites)),
+        same_site: table.or("same_site", same_site, |value| value.choice(&sites)),
         domain: table.optional("domain", |value| value.parse(domain)),
+        partitioned,
     })
 }

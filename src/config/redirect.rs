@@ -3,11 +3,11 @@
 use http::{StatusCode, header};
 
 use super::key::KeyPart;
-use super::template::{Part, Template, hint_for_nginx_variable};
+use super::template::{Groups, Part, Template, hint_for_foreign_variable};
 use super::value::Value;
 
 /// The target is split where its host ends, so that text from a client can be kept out of the host.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Redirect {
     pub status: StatusCode,
     /// The scheme, the host and the port. Empty for a redirect within the request's host.
@@ -16,10 +16,10 @@ pub struct Redirect {
 }
 
 impl Redirect {
-    pub(super) fn read(value: Value, groups: usize) -> Option<Self> {
+    pub(super) fn read(value: Value, groups: Groups) -> Option<Self> {
         let target = |value: Value| {
             let text = value.text()?;
-            hint_for_nginx_variable(text).into_iter().for_each(|hint| value.warn(hint));
+            hint_for_foreign_variable(text).into_iter().for_each(|hint| value.warn(hint));
             value.accept(Self::parse(text, groups))
         };
         if !value.raw().is_table() {
@@ -34,7 +34,7 @@ impl Redirect {
         Some(Self { status: status.unwrap_or(redirect.status), ..redirect })
     }
 
-    pub fn parse(text: &str, groups: usize) -> Result<Self, String> {
+    pub fn parse(text: &str, groups: Groups) -> Result<Self, String> {
         let Template(mut parts) = Template::parse(text, groups)?;
         if parts.contains(&Part::Upstream) {
             return Err("a redirect has no {upstream}; delete it".to_owned());

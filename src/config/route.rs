@@ -1,19 +1,28 @@
 //! `[[route]]`.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::cmp::Reverse;
+use std::collections::HashSet;
+use std::hash::Hash;
+use std::net::Ipv6Addr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::StatusCode;
-use ipnet::IpNet;
+use http::uri::PathAndQuery;
 
+use super::access::Access;
 use super::address;
-use super::conditions::Conditions;
+use super::conditions::{Conditions, any_of};
 use super::names::Names;
 use super::pattern::Pattern;
 use super::redirect::Redirect;
 use super::rules::HeaderRules;
+use super::template::Groups;
 use super::value::{Section, Value};
+
+/// This bounds the memory that a short file can take by multiplying lists.
+pub(super) const MAX_COMBINATIONS: usize = 100_000;
 
 const KEYS: &[&str] = &[
     "listeners",
@@ -28,11 +37,15 @@ const KEYS: &[&str] = &[
     "redirect",
     "respond",
     "allow",
+    "deny",
     "strip_prefix",
+    "replace_prefix",
     "request_headers",
     "response_headers",
 ];
 
+/// A `[[route]]` with lists of hosts or paths becomes one of these for each combination.
+#[derive(Clone)]
 pub struct Route {
     pub file: PathBuf,
     pub line: usize,
@@ -40,12 +53,13 @@ pub struct Route {
     pub path: PathPattern,
     pub conditions: Conditions,
     pub action: Action,
-    /// `None` allows every client.
-    pub allow: Option<Vec<IpNet>>,
-    pub strip_prefix: bool,
-    pub rules: HeaderRules,
+    pub access: Access,
+    /// What replaces `path_prefix` in the path that is forwarded. It is empty for `strip_prefix`.
+    pub new_prefix: Option<Arc<str>>,
+    pub rules: Arc<HeaderRules>,
 }
 
+#[derive(Clone)]
 pub enum Action {
     Pool(String),
     Redirect(Redirect),
@@ -60,28 +74,41 @@ pub enum PathPattern {
     Prefix(String),
 }
 
+impl PathPattern {
+    pub fn regex(&self) -> Option<&Pattern> {
+        match self {
+            Self::Regex(regex) => Some(regex),
+            _ => None,
+        }
+    }
+}
+
 impl Route {
     /// Whether the route keeps some requests away from upstreams. See `route/guard.rs`.
     pub fn is_guard(&self) -> bool {
-        self.allow.is_some() || matches!(self.action, Action::Respond { .. })
+        !self.access.is_open() || matches!(self.action, Action::Respond { .. })
     }
 
-    pub fn allows(&self, client: IpAddr) -> bool {
-        self.allow.as_ref().is_none_or(|all| all.iter().any(|network| network.contains(&client)))
-    }
-
-    /// The prefix that is removed from the path before the request is forwarded.
-    pub fn stripped_prefix(&self) -> Option<&str> {
-        match &self.path {
-            PathPattern::Prefix(prefix) if self.strip_prefix => Some(prefix),
-            _ => None,
-        }
+    /// The sort key of a route: the least is tried first. Routes with equal keys keep the order of
+    /// the files.
+    pub fn precedence(&self) -> impl Ord + use<> {
+        let host = match &self.host {
+            HostPattern::Exact(_) => usize::MAX,
+            HostPattern::Suffix(suffix) => suffix.len(),
+            HostPattern::Any => 0,
+        };
+        let path = match &self.path {
+            PathPattern::Exact(_) => (2, 0, self.conditions.count()),
+            PathPattern::Regex(_) => (1, 0, 0),
+            PathPattern::Prefix(prefix) => (0, prefix.len(), self.conditions.count()),
+        };
+        Reverse((host, path))
     }
 
     pub(super) fn only_names_a_pool(&self) -> bool {
         matches!(self.action, Action::Pool(_))
-            && self.allow.is_none()
-            && !self.strip_prefix
+            && self.access.is_open()
+            && self.new_prefix.is_none()
             && self.rules.is_empty()
     }
 }
@@ -94,56 +121,114 @@ pub enum HostPattern {
     Suffix(String),
 }
 
-pub(super) fn read(value: Value, pools: &Names, listeners: &Names) -> Option<Route> {
+/// `room` is how many more routes the lists of hosts and paths may add.
+pub(super) fn read(
+    value: Value,
+    pools: &Names,
+    listeners: &Names,
+    room: &mut usize,
+) -> Option<Vec<Route>> {
     let table = value.table(KEYS)?;
-    let host = table.get("host").map_or(Some(HostPattern::Any), |host| host.parse(parse_host));
-    let path = read_path(&table);
-    let groups = match &path {
-        Some(PathPattern::Regex(regex)) => regex.captures_len() - 1,
-        Some(_) => 0,
-        // The path's error is recorded. Accept any group, so that templates add no errors of their
-        // own.
-        None => usize::MAX,
+    let hosts =
+        table.get("host").map_or(Some(vec![HostPattern::Any]), |host| distinct(host, read_host));
+    let paths = read_paths(&table);
+    let groups: Vec<Option<&str>> = match paths.as_deref() {
+        Some([PathPattern::Regex(regex)]) => regex.capture_names().skip(1).collect(),
+        Some(_) => Vec::new(),
+        // The path's error is recorded. Accept any usual group, so that templates add no errors of their own.
+        None => vec![None; 99],
     };
     let conditions = Conditions::read(&table, listeners);
-    let action = read_action(&table, pools, groups);
-    let strip_prefix = table.or("strip_prefix", false, Value::boolean);
-    let stripping = table.get("strip_prefix").filter(|_| strip_prefix);
-    if let (Some(stripping), None) = (stripping, table.get("path_prefix")) {
-        stripping.error("there is no prefix to strip; add `path_prefix`");
-    }
+    let action = read_action(&table, pools, &groups);
+    let new_prefix = read_new_prefix(&table);
     if matches!(action, Some(Action::Redirect(_) | Action::Respond { .. })) {
-        for unused in stripping.into_iter().chain(table.get("request_headers")) {
+        let stripping = table.get("strip_prefix").filter(|_| new_prefix.is_some());
+        for unused in [stripping, table.get("replace_prefix"), table.get("request_headers")]
+            .into_iter()
+            .flatten()
+        {
             unused.error("this route sends nothing upstream; delete the setting, or use `pool`");
         }
     }
     let (file, line) = value.file_and_line();
-    Some(Route {
+    let route = Route {
         file: file.to_owned(),
         line,
-        allow: table.optional("allow", Value::networks),
-        strip_prefix,
-        rules: HeaderRules::read(&table, groups),
-        host: host?,
-        path: path?,
+        access: Access::read(&table),
+        new_prefix,
+        rules: HeaderRules::read(&table, &groups).into(),
+        host: HostPattern::Any,
+        path: PathPattern::Prefix(String::new()),
         conditions: conditions?,
         action: action?,
-    })
+    };
+    let (hosts, paths) = hosts.zip(paths)?;
+    match room.checked_sub(hosts.len() * paths.len() - 1) {
+        Some(left) => *room = left,
+        None => return value.refuse(format!(
+            "the routes' lists give over {MAX_COMBINATIONS} combinations of a host and a path; use a wildcard or a pattern"
+        )),
+    }
+    let with = |host: &HostPattern, path: &PathPattern| Route {
+        host: host.clone(),
+        path: path.clone(),
+        ..route.clone()
+    };
+    Some(hosts.iter().flat_map(|host| paths.iter().map(|path| with(host, path))).collect())
 }
 
-fn read_path(table: &Section) -> Option<PathPattern> {
+/// Reads one item or a list, without repetitions.
+fn distinct<T: Clone + Eq + Hash>(
+    list: Value,
+    read: impl Fn(Value) -> Option<T>,
+) -> Option<Vec<T>> {
+    let mut items = any_of(Some(list), read)?;
+    let mut seen = HashSet::new();
+    items.retain(|item| seen.insert(item.clone()));
+    Some(items)
+}
+
+fn read_host(value: Value) -> Option<HostPattern> {
+    if value.text()? == "_" {
+        value.warn("this matches only a host named _; for nginx's catch-all, leave `host` out");
+    }
+    value.parse(parse_host)
+}
+
+fn read_paths(table: &Section) -> Option<Vec<PathPattern>> {
+    let exact = |path: Value| Some(PathPattern::Exact(path.parse(parse_path)?.to_owned()));
+    let prefix = |path: Value| {
+        Some(PathPattern::Prefix(path.parse(parse_path)?.trim_end_matches('/').to_owned()))
+    };
     match (table.get("path"), table.get("path_prefix"), table.get("path_regex")) {
-        (None, None, None) => Some(PathPattern::Prefix(String::new())),
-        (Some(path), None, None) => Some(PathPattern::Exact(path.parse(parse_path)?.to_owned())),
-        (None, Some(prefix), None) => {
-            Some(PathPattern::Prefix(prefix.parse(parse_path)?.trim_end_matches('/').to_owned()))
-        }
-        (None, None, Some(regex)) => Pattern::read(regex).map(PathPattern::Regex),
+        (None, None, None) => Some(vec![PathPattern::Prefix(String::new())]),
+        (Some(paths), None, None) => distinct(paths, exact),
+        (None, Some(prefixes), None) => distinct(prefixes, prefix),
+        (None, None, Some(regex)) => Some(vec![PathPattern::Regex(Pattern::read(regex)?)]),
         _ => table.at.refuse("give only one of `path`, `path_prefix` and `path_regex`"),
     }
 }
 
-fn read_action(table: &Section, pools: &Names, groups: usize) -> Option<Action> {
+fn read_new_prefix(table: &Section) -> Option<Arc<str>> {
+    let stripping = table.get("strip_prefix").filter(|value| value.boolean() == Some(true));
+    let replacing = table.get("replace_prefix");
+    let setting = stripping.or(replacing)?;
+    if table.get("path_prefix").is_none() {
+        return setting.refuse("there is no prefix to strip; add `path_prefix`");
+    }
+    let is_valid = |text: &str| text.parse::<PathAndQuery>().is_ok() && !text.contains(['{', '}']);
+    match (stripping, replacing) {
+        (Some(stripping), Some(_)) => stripping.refuse("`replace_prefix` strips it too; keep one"),
+        (_, Some(prefix)) => match prefix.parse(parse_path)? {
+            text if is_valid(text) => Some(text.into()),
+            text => prefix
+                .refuse(format!("{text:?} is not a path; percent-encode it, and use no variables")),
+        },
+        (_, None) => Some("".into()),
+    }
+}
+
+fn read_action(table: &Section, pools: &Names, groups: Groups) -> Option<Action> {
     match (table.get("pool"), table.get("redirect"), table.get("respond")) {
         (Some(pool), None, None) => pools.read(pool).map(Action::Pool),
         (None, Some(to), None) => Redirect::read(to, groups).map(Action::Redirect),

@@ -1,9 +1,9 @@
-//! `request_headers` and `response_headers`, of a route or a pool.
+//! `request_headers` and `response_headers`, of a listener, a pool or a route.
 
 use http::{HeaderName, header};
 
 use super::key::header_name;
-use super::template::{Template, hint_for_nginx_variable};
+use super::template::{Groups, Template, hint_for_foreign_variable};
 use super::value::{Section, Value};
 use crate::protocol::fields::is_hop_by_hop;
 
@@ -27,18 +27,22 @@ pub struct Rule {
 }
 
 impl HeaderRules {
+    pub(super) fn removing_from_request(name: HeaderName) -> Self {
+        let rule = Rule { name, replaces: true, value: Template::default() };
+        Self { request: vec![rule], response: Vec::new() }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.request.is_empty() && self.response.is_empty()
     }
 
-    /// `groups` is the number of capture groups that the templates may refer to.
-    pub(super) fn read(table: &Section, groups: usize) -> Self {
+    pub(super) fn read(table: &Section, groups: Groups) -> Self {
         let rules = |key| table.or(key, Vec::new(), |value| read_rules(value, groups));
         Self { request: rules("request_headers"), response: rules("response_headers") }
     }
 }
 
-fn read_rules(value: Value, groups: usize) -> Option<Vec<Rule>> {
+fn read_rules(value: Value, groups: Groups) -> Option<Vec<Rule>> {
     let table = value.table(&["set", "add", "remove"])?;
     let mut rules: Vec<Rule> = Vec::new();
     for item in table.get("remove").into_iter().flat_map(Value::items) {
@@ -73,9 +77,9 @@ fn read_rules(value: Value, groups: usize) -> Option<Vec<Rule>> {
     Some(rules)
 }
 
-fn read_template(value: Value, groups: usize) -> Option<Template> {
+fn read_template(value: Value, groups: Groups) -> Option<Template> {
     let text = value.word()?;
-    hint_for_nginx_variable(text).into_iter().for_each(|hint| value.warn(hint));
+    hint_for_foreign_variable(text).into_iter().for_each(|hint| value.warn(hint));
     value.accept(Template::parse(text, groups))
 }
 

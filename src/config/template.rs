@@ -13,6 +13,9 @@ const NAMED: [(&str, Part); 6] = [
     ("client_subject", Part::ClientSubject),
 ];
 
+/// The capture groups of the route's `path_regex`, each with its name if it has one.
+pub type Groups<'a> = &'a [Option<&'a str>];
+
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Template(pub Vec<Part>);
 
@@ -31,8 +34,7 @@ pub enum Part {
 }
 
 impl Template {
-    /// `groups` is the number of capture groups in the route's `path_regex`.
-    pub fn parse(mut text: &str, groups: usize) -> Result<Self, String> {
+    pub fn parse(mut text: &str, groups: Groups) -> Result<Self, String> {
         if text.contains(|c: char| c.is_control() && c != '\t') {
             return Err("this has a line end or a control character; delete it".to_owned());
         }
@@ -63,24 +65,32 @@ impl Template {
     }
 }
 
-fn parse_variable(name: &str, groups: usize) -> Result<Part, String> {
+fn parse_variable(name: &str, groups: Groups) -> Result<Part, String> {
     let word = name.to_ascii_lowercase().replace('-', "_");
     if let Some((_, part)) = NAMED.into_iter().find(|(known, _)| *known == word) {
         return Ok(part);
     }
     let kind = word.split(':').next().unwrap_or_default().trim();
+    if let Some(index) = groups.iter().position(|group| *group == Some(name))
+        && !key::KINDS.contains(&kind)
+    {
+        return Err(format!(
+            "a template takes a group by its number; for {{{name}}} write {{{}}}",
+            index + 1
+        ));
+    }
     match name.parse() {
         Ok(0) => Err("groups start at {1}; the whole path is {path}".to_owned()),
-        Ok(number) if number <= groups => Ok(Part::Group(number)),
+        Ok(number) if number <= groups.len() => Ok(Part::Group(number)),
         Ok(number) => Err(format!(
             "there is no group {{{number}}}; it needs a route whose `path_regex` has that many"
         )),
-        Err(_) if kind == "json" => {
-            Err("a template cannot read the body; use `json:` in `key` only".to_owned())
+        Err(_) if key::BODY_KINDS.contains(&kind) => {
+            Err(format!("a template cannot read the body; use `{kind}:` in `key` only"))
         }
         Err(_) if key::KINDS.contains(&kind) => key::parse_part(name).map(Part::Source),
         Err(_) => {
-            let sources = key::KINDS.into_iter().filter(|&kind| kind != "json");
+            let sources = key::KINDS.into_iter().filter(|kind| !key::BODY_KINDS.contains(kind));
             let meant = key::meant_source(&format!("${name}")).or_else(|| key::meant_source(name));
             let hint = match meant {
                 Some(meant) => format!("write {{{meant}}}"),
@@ -91,10 +101,34 @@ fn parse_variable(name: &str, groups: usize) -> Result<Part, String> {
     }
 }
 
-/// Returns a hint if `text` has an nginx variable, which Ringway would send as literal text.
-pub(super) fn hint_for_nginx_variable(text: &str) -> Option<String> {
+/// Returns a hint if `text` has a variable of nginx's or HAProxy's, which would be sent as text.
+pub(super) fn hint_for_foreign_variable(text: &str) -> Option<String> {
+    hint_for_nginx(text).or_else(|| hint_for_haproxy(text))
+}
+
+fn hint_for_haproxy(text: &str) -> Option<String> {
+    let (fetch, _) = text.split_once("%[")?.1.split_once(']')?;
+    let (name, argument) = fetch.trim_end_matches(')').split_once('(').unwrap_or((fetch, ""));
+    let meant = match name.trim_start_matches("req.") {
+        "src" => "client_ip".to_owned(),
+        "path" | "query" => name.to_owned(),
+        "url" | "pathq" | "capture.req.uri" => "uri".to_owned(),
+        "dst_port" => "port".to_owned(),
+        "unique-id" | "uuid" => "request_id".to_owned(),
+        "hdr" | "fhdr" => format!("header:{argument}"),
+        "cook" => format!("cookie:{argument}"),
+        "urlp" | "url_param" => format!("query:{argument}"),
+        _ => "NAME".to_owned(),
+    };
+    Some(format!("%[{fetch}] is sent as it stands; for HAProxy's variable write {{{meant}}}"))
+}
+
+fn hint_for_nginx(text: &str) -> Option<String> {
     let variables = text.split('$').skip(1).filter_map(|rest| {
-        let name = rest.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').next()?;
+        let name = rest
+            .trim_start_matches('{')
+            .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+            .next()?;
         let meant = match name {
             "scheme" | "request_id" | "1" | "2" | "3" => name.to_owned(),
             "server_port" => "port".to_owned(),
@@ -123,12 +157,12 @@ mod tests {
             let escaped = |text: &str| text.replace('{', "{{").replace('}', "}}");
             let text = format!("{}{{port}}{}", escaped(&before), escaped(&after));
             let parts = vec![Part::Text(before), Part::Port, Part::Text(after)];
-            prop_assert_eq!(Template::parse(&text, 0), Ok(Template(parts)));
+            prop_assert_eq!(Template::parse(&text, &[]), Ok(Template(parts)));
         }
 
         #[test]
         fn any_text_is_a_template_or_gets_a_hint(text in "(\\{|\\}|header|path|:|[0-2]|\\PC|\n){0,8}") {
-            if let Err(message) = Template::parse(&text, 1) {
+            if let Err(message) = Template::parse(&text, &[None]) {
                 prop_assert!(message.contains(';'), "no hint in {}", message);
             }
         }

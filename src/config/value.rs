@@ -137,7 +137,7 @@ impl<'a> Value<'a> {
     pub fn table(self, keys: &'static [&'static str]) -> Option<Section<'a>> {
         let entries = self.entries()?;
         for key in entries.keys().filter(|key| !keys.contains(&key.get_ref().as_ref())) {
-            let hint = directive_hints::translate(key.get_ref())
+            let hint = directive_hints::for_unknown_key(key.get_ref())
                 .unwrap_or_else(|| suggest(key.get_ref(), keys.iter().copied()));
             self.document.error(key.span(), format!("unknown key `{}`; {hint}", key.get_ref()));
         }

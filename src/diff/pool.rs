@@ -48,11 +48,6 @@ fn settings(pool: &Pool) -> Vec<Setting> {
         rules: _,
         tls: _,
     } = pool;
-    let learn = holding.learn.iter().map(|source| match source {
-        Learn::Header(name) => format!("header:{name}"),
-        Learn::Cookie(name) => format!("cookie:{name}"),
-        Learn::Json(path) => format!("json:{path}"),
-    });
     vec![
         Setting::shown("key", key),
         Setting::shown("balance", balance.name()),
@@ -62,7 +57,7 @@ fn settings(pool: &Pool) -> Vec<Setting> {
         Setting::shown("on_move", holding.on_move.name()),
         Setting::shown("hold_for", format_duration(holding.hold_for)),
         Setting::shown("max_held_keys", holding.max_keys),
-        Setting::opaque("learn", learn.collect::<Vec<_>>()),
+        Setting::opaque("learn", holding.learn.iter().map(Learn::to_string).collect::<Vec<_>>()),
         Setting::opaque("pin", pin),
         Setting::optional("max_load", max_load.map(|bound| bound.factor)),
         Setting::optional("spill_above", max_load.map(|bound| bound.spill_above)),

@@ -41,6 +41,9 @@ pub fn routing_changes(old: &Config, new: &Config) -> Vec<String> {
     removed.sort_by_key(|(place, _)| *place);
     notes.extend(removed.iter().map(|(_, entry)| format!("{} is removed", entry.label)));
 
+    // A route with lists is one entry for each host and path.
+    notes.dedup();
+
     let Server { dns, store, workers: _, shutdown_timeout: _, access_log: _ } = &old.server;
     if *dns != new.server.dns {
         notes.push("the DNS settings change, so names may lead to other servers".to_owned());
@@ -70,10 +73,16 @@ fn listener_entry(listener: &Arc<Listener>) -> Entry {
         pool,
         name,
         redirect,
+        access,
+        decode_paths,
         trusted_proxies,
+        client_ip_header,
         proxy_protocol,
         tls,
         // These have no part in choosing a pool or an upstream.
+        has_implied_pool: _,
+        rules: _,
+        rules_for_untrusted: _,
         max_connections: _,
         max_header_size: _,
         header_timeout: _,
@@ -86,6 +95,10 @@ fn listener_entry(listener: &Arc<Listener>) -> Entry {
         Setting::optional("pool", pool.as_ref()),
         Setting::optional("name", name.as_ref()),
         Setting::opaque("redirect", redirect),
+        Setting::opaque("allow", &access.allow),
+        Setting::opaque("deny", &access.deny),
+        Setting::shown("decode_paths", decode_paths),
+        Setting::optional("client_ip_header", client_ip_header.as_ref()),
         Setting::opaque("trusted_proxies", trusted_proxies),
         Setting::shown("proxy_protocol", proxy_protocol),
         Setting::shown("the use of TLS", tls.is_some()),
@@ -95,8 +108,8 @@ fn listener_entry(listener: &Arc<Listener>) -> Entry {
 }
 
 fn route_entry(route: &Arc<Route>) -> Entry {
-    // The prefix is stripped and the headers are edited after the key has been taken.
-    let Route { file, line, host, path, conditions, action, allow, strip_prefix: _, rules: _ } =
+    // The prefix is replaced and the headers are edited after the key has been taken.
+    let Route { file, line, host, path, conditions, action, access, new_prefix: _, rules: _ } =
         &**route;
     let (pool, redirect, respond) = match action {
         Action::Pool(name) => (Some(name), None, None),
@@ -111,7 +124,8 @@ fn route_entry(route: &Arc<Route>) -> Entry {
             Setting::optional("pool", pool),
             Setting::opaque("redirect", redirect),
             Setting::optional("respond", respond),
-            Setting::opaque("allow", allow),
+            Setting::opaque("allow", &access.allow),
+            Setting::opaque("deny", &access.deny),
         ],
     }
 }

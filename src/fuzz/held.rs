@@ -20,8 +20,8 @@ pub fn learned_id(input: &[u8]) {
     let Some((&size, input)) = input.split_first() else { return };
     let sources = &CONFIG.pools[0].holding.learn;
     let in_pieces_of = |size| {
-        let mut search = BodySearch::new(sources).unwrap();
-        input.chunks(size).find_map(|piece| search.add(piece)).unwrap_or_default()
+        let mut search = BodySearch::new(sources, &HeaderMap::new()).unwrap();
+        input.chunks(size).flat_map(|piece| search.add(piece, false)).collect::<Vec<_>>()
     };
     assert_eq!(in_pieces_of(usize::from(size) + 1), in_pieces_of(usize::MAX));
 

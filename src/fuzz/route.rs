@@ -7,7 +7,9 @@ use crate::config::{Part, Redirect};
 /// That text stays text, and leads to no other host.
 pub fn template(input: &[u8]) {
     let end = memchr::memchr(b'\n', input).unwrap_or(input.len());
-    let Ok(to) = Redirect::parse(&String::from_utf8_lossy(&input[..end]), 2) else { return };
+    let Ok(to) = Redirect::parse(&String::from_utf8_lossy(&input[..end]), &[None; 2]) else {
+        return;
+    };
     let filled = |text: &[u8]| {
         let location = redirect::location(&to, |part| match part {
             Part::Text(literal) => literal.as_bytes().into(),

@@ -2,9 +2,12 @@
 
 use std::borrow::Cow;
 
-use super::json::BodyKeys;
-use crate::config::{KeyPart, KeySource, KeySpec, Pattern};
-use crate::request::Received;
+use percent_encoding::percent_decode;
+
+use super::body::BodyKeys;
+use super::options;
+use crate::config::{KeyPart, KeySource, KeySpec};
+use crate::request::{Received, query};
 
 impl<'a> Received<'a> {
     /// The first source that is present and not empty, and its bytes.
@@ -19,55 +22,47 @@ impl<'a> Received<'a> {
 
     /// Whether the key depends on the body, and not on a source that comes before it.
     pub fn needs_body(&self, spec: &KeySpec) -> bool {
-        let reads_body = |source: &KeySource| source.body_paths().next().is_some();
+        let reads_body = |source: &KeySource| source.body_parts().next().is_some();
         let decides =
             |source: &&KeySource| reads_body(source) || self.source(source, None).is_some();
         spec.0.iter().find(decides).is_some_and(reads_body)
     }
 
     fn source(&self, source: &KeySource, body: Option<&'a BodyKeys>) -> Option<Cow<'a, [u8]>> {
-        let read = |part: &KeyPart| match part {
-            KeyPart::Json(path) => body?.get(path).map(Cow::from),
-            _ => self.part(part),
-        };
-        let (first, rest) = source.parts.split_first()?;
-        let mut key = read(first)?;
-        for part in rest {
-            key.to_mut().extend_from_slice(&read(part)?);
-        }
-        match &source.regex {
-            Some(regex) => picked(regex, &key).map(|picked| picked.to_vec().into()),
-            None => Some(key),
-        }
+        key_of(source, |part| self.part_or_body(part, body))
+    }
+
+    fn part_or_body(&self, part: &KeyPart, body: Option<&'a BodyKeys>) -> Option<Cow<'a, [u8]>> {
+        self.part(part).or_else(|| body?.get(part).map(Cow::from))
     }
 }
 
-/// The first match's first group that took part, or all of it if the pattern has no group.
-fn picked<'a>(regex: &Pattern, bytes: &'a [u8]) -> Option<&'a [u8]> {
-    let found = match regex.captures_len() {
-        1 => regex.find(bytes),
-        _ => regex.captures(bytes)?.iter().skip(1).flatten().next(),
+/// Joins the parts of `source`, whose bytes `read` gives, and applies its options.
+#[inline]
+fn key_of<'a>(
+    source: &KeySource,
+    read: impl Fn(&KeyPart) -> Option<Cow<'a, [u8]>>,
+) -> Option<Cow<'a, [u8]>> {
+    let read = |part| match source.options.decode {
+        true => Some(decoded(part, &read(part)?).into()),
+        false => read(part),
     };
-    Some(found?.as_bytes()).filter(|bytes| !bytes.is_empty())
+    let (first, rest) = source.parts.split_first()?;
+    let mut key = read(first)?;
+    for part in rest {
+        key.to_mut().extend_from_slice(&read(part)?);
+    }
+    options::apply(&source.options, key)
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// These bytes are hashed, so they may never change.
-    #[test]
-    fn a_pattern_picks_its_first_group_that_took_part() {
-        for (regex, text, key) in [
-            ("[0-9]+", "a12b34", Some("12")),
-            ("a([0-9])([0-9])", "a12a34", Some("1")),
-            ("x(.)|b(.)", "a12b34", Some("3")),
-            ("a(x)?", "a12ax", None),
-            ("a(x*)(1)", "a12", None),
-            ("c", "a12", None),
-        ] {
-            let regex = Pattern::parse(regex).unwrap();
-            assert_eq!(picked(&regex, text.as_bytes()), key.map(str::as_bytes), "{regex:?}");
-        }
-    }
+/// Percent-decodes a part once. A `+` is a space only in a query.
+fn decoded(part: &KeyPart, bytes: &[u8]) -> Vec<u8> {
+    let query_start = match part {
+        KeyPart::Form(_) => return bytes.to_vec(),
+        KeyPart::Query(_) => Some(0),
+        KeyPart::Uri => memchr::memchr(b'?', bytes),
+        _ => None,
+    };
+    let (before, query) = bytes.split_at(query_start.unwrap_or(bytes.len()));
+    percent_decode(before).chain(query::decoded(query).iter().copied()).collect()
 }

@@ -1,33 +1,69 @@
-//! Keys from a JSON body. These bytes are hashed, so they may never change.
+//! Reads JSON for keys. Their bytes are hashed, so they may never change.
 
 use serde_json::Value;
 
-use crate::config::{BodyPath, KeySpec};
-
-/// Of arrays and objects inside each other.
+/// The deepest nesting of arrays and objects.
 const MAX_DEPTH: usize = 100;
-/// Parsed, a body of tiny objects would take ninety times its size.
+/// This bounds memory: a body of tiny objects takes ninety times its size once it is parsed.
 const MAX_VALUES: usize = 200_000;
 
-/// What each of a key's JSON paths selects in one body.
-#[derive(Default)]
-pub struct BodyKeys(Vec<(BodyPath, Vec<u8>)>);
-
-impl BodyKeys {
-    pub fn of(spec: &KeySpec, body: &[u8]) -> Self {
-        let parsed = is_within_limits(body).then(|| serde_json::from_slice::<Value>(body));
-        let Some(Ok(document)) = parsed else { return Self::default() };
-        let select =
-            |path: &BodyPath| Some((path.clone(), json_key(path.path.query(&document).first()?)?));
-        Self(spec.body_paths().filter_map(select).collect())
+/// Parses a whole body. Returns `None` if it is not JSON or is beyond the limits.
+pub fn parse(body: &[u8]) -> Option<Value> {
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+    if !is_within_limits(body) {
+        return None;
     }
-
-    pub fn get(&self, path: &BodyPath) -> Option<&[u8]> {
-        self.0.iter().find(|(own, _)| own == path).map(|(_, bytes)| &bytes[..])
-    }
+    let repaired = |_| serde_json::from_slice(&without_lone_surrogates(body));
+    serde_json::from_slice(body).or_else(repaired).ok()
 }
 
-pub fn json_key(node: &Value) -> Option<Vec<u8>> {
+/// Parses the start of a longer object, up to the last comma in it.
+pub fn parse_start(start: &[u8]) -> Option<Value> {
+    let mut closers = Vec::new();
+    let mut closers_at_comma = Vec::new();
+    let mut comma = None;
+    let mut rest = start;
+    while let [byte, after @ ..] = rest {
+        rest = after;
+        match byte {
+            b'"' => rest = after_string(after),
+            b'[' | b'{' if closers.len() == MAX_DEPTH => break,
+            b'[' => closers.push(b']'),
+            b'{' => closers.push(b'}'),
+            b']' | b'}' => drop(closers.pop()),
+            b',' => {
+                comma = Some(start.len() - after.len() - 1);
+                closers_at_comma.clone_from(&closers);
+            }
+            _ => {}
+        }
+    }
+    closers_at_comma.reverse();
+    serde_json::from_slice(&[&start[..comma?], &closers_at_comma].concat()).ok()
+}
+
+/// Replaces each escape of half a surrogate pair by `\ufffd`, which has the same length. JavaScript
+/// writes such an escape for text that was cut inside an emoji, and serde_json refuses it.
+pub fn without_lone_surrogates(json: &[u8]) -> Vec<u8> {
+    let escape_at = |at: usize| {
+        let digits = json.get(at..at + 6)?.strip_prefix(br"\u")?;
+        u16::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
+    };
+    let mut repaired = json.to_vec();
+    let mut at = 0;
+    while let Some(offset) = json.get(at..).and_then(|rest| memchr::memchr(b'\\', rest)) {
+        at += offset;
+        match (escape_at(at), escape_at(at + 6)) {
+            (Some(0xd800..0xdc00), Some(0xdc00..0xe000)) => at += 6,
+            (Some(0xd800..0xe000), _) => repaired[at..at + 6].copy_from_slice(br"\ufffd"),
+            _ => {}
+        }
+        at += 2;
+    }
+    repaired
+}
+
+pub fn key_of(node: &Value) -> Option<Vec<u8>> {
     match node {
         Value::Null => None,
         Value::String(text) => (!text.is_empty()).then(|| text.clone().into_bytes()),
@@ -36,14 +72,19 @@ pub fn json_key(node: &Value) -> Option<Vec<u8>> {
     }
 }
 
-/// Looks before anything is allocated. Every value but the first follows a comma or a bracket.
+/// Checks the limits before anything is allocated. Every value but the first follows a comma or an
+/// opening bracket, so those are counted.
 fn is_within_limits(mut body: &[u8]) -> bool {
-    let (mut depth, mut values) = (0usize, 1);
+    let mut depth = 0usize;
+    let mut values = 1;
     while let [byte, rest @ ..] = body {
         body = rest;
         match byte {
             b'"' => body = after_string(rest),
-            b'[' | b'{' => (depth, values) = (depth + 1, values + 1),
+            b'[' | b'{' => {
+                depth += 1;
+                values += 1;
+            }
             b']' | b'}' => depth = depth.saturating_sub(1),
             b',' => values += 1,
             _ => {}
@@ -87,8 +128,14 @@ mod tests {
             ("2.2250738585072011e-308", Some("2.225073858507201e-308")),
         ] {
             let node = serde_json::from_str(json).unwrap();
-            assert_eq!(json_key(&node).map(|it| String::from_utf8(it).unwrap()).as_deref(), bytes);
+            assert_eq!(key_of(&node).map(|it| String::from_utf8(it).unwrap()).as_deref(), bytes);
         }
+    }
+
+    #[test]
+    fn half_a_surrogate_pair_is_read_as_the_replacement_character() {
+        let text = parse(br#""\ud83d \ude00\ud83d\ud83d\ude00\\ud83d\uD83D""#).unwrap();
+        assert_eq!(text, "\u{fffd} \u{fffd}\u{fffd}😀\\ud83d\u{fffd}");
     }
 
     #[test]

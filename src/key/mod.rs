@@ -1,8 +1,12 @@
 //! Keys: taken from requests, and learned from responses.
 
+mod body;
+mod encoding;
 mod extract;
 mod json;
 mod learn;
+mod options;
+mod set_cookie;
 
-pub use json::BodyKeys;
+pub use body::{BodyFormat, BodyKeys};
 pub use learn::{BodySearch, keys_in_head};

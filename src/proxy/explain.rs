@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::prepare;
 use super::summary::RequestSummary;
 use crate::config::{Balance, Config, Listener, Pool};
-use crate::key::BodyKeys;
+use crate::key::{BodyFormat, BodyKeys};
 use crate::pool::PoolSnapshot;
 use crate::protocol::BodyLength;
 use crate::protocol::failure::Failure;
@@ -155,7 +155,7 @@ impl Rehearsal<'_> {
         let (Question { head, body, .. }, told) = (&mut self.question, &mut self.told);
         let length = BodyLength::Known(body.len() as u64);
         let body_keys = match super::buffer::is_read_ahead(pool, length, &self.asked, checked) {
-            true => BodyKeys::of(&pool.key, body),
+            true => BodyKeys::of(pool, BodyFormat::of(&head.headers), body),
             false => BodyKeys::default(),
         };
         let PoolSnapshot { members, ring, .. } = snapshot;

@@ -23,8 +23,12 @@ pub fn set_if_due(
     let token = pin_token(&pool.name, upstream);
     let age = pin.ttl.map(|ttl| format!("; Max-Age={}", ttl.as_secs())).unwrap_or_default();
     let domain = pin.domain.as_ref().map(|domain| format!("; Domain={domain}")).unwrap_or_default();
-    // Browsers take `SameSite=None` only with `Secure`.
-    let secure = if https || pin.same_site == SameSite::None { "; Secure" } else { "" };
+    // Browsers take `SameSite=None` and `Partitioned` only with `Secure`.
+    let secure = match https || pin.same_site == SameSite::None {
+        _ if pin.partitioned => "; Secure; Partitioned",
+        true => "; Secure",
+        false => "",
+    };
     let (name, site) = (&pin.cookie, pin.same_site);
     let cookie =
         format!("{name}={token}; Path=/{age}{domain}; HttpOnly; SameSite={site:?}{secure}");

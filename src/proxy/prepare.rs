@@ -12,7 +12,7 @@ use super::exchange::Exchange;
 use crate::balance::Destination;
 use crate::config::{Balance, MissingKey, Pool, Protocol};
 use crate::hold::{Digest, Store, Table};
-use crate::key::BodyKeys;
+use crate::key::{BodyFormat, BodyKeys};
 use crate::net::Offload;
 use crate::protocol::BodyLength;
 use crate::protocol::failure::Failure;
@@ -20,7 +20,7 @@ use crate::protocol::local_response::LocalResponse;
 use crate::request::{self, Arrival, CheckedHead, Origin, Received};
 use crate::worker::{ClientConnection, PoolView};
 
-/// A larger body is parsed on another thread, so that it holds up no other request.
+/// A larger or a compressed body is parsed on another thread, so that it holds up no other request.
 const MAX_PARSED_IN_PLACE: usize = 32 << 10;
 /// What parsing a byte costs the connection's quota, as the bytes that take as long to move.
 const PARSING_COST: usize = 8;
@@ -139,16 +139,17 @@ impl PreparedRequest {
         exchange.read_ahead(limit as usize, config.stream_idle_timeout).await?;
         self.refresh_pool(exchange.client());
         let pool = &self.pool.snapshot.members.config;
+        let format = BodyFormat::of(&head.headers);
         match exchange.upload().whole_body().filter(|_| self.received(head).needs_body(&pool.key)) {
             None => Ok(BodyKeys::default()),
-            Some(body) if body.len() <= MAX_PARSED_IN_PLACE => {
+            Some(body) if body.len() <= MAX_PARSED_IN_PLACE && !format.is_compressed() => {
                 exchange.client().quota.spend(body.len() * PARSING_COST);
-                Ok(BodyKeys::of(&pool.key, &body))
+                Ok(BodyKeys::of(pool, format, &body))
             }
             Some(body) => {
                 let pool = pool.clone();
                 let keys =
-                    exchange.wait_for(PARSER.run(move || BodyKeys::of(&pool.key, &body))).await;
+                    exchange.wait_for(PARSER.run(move || BodyKeys::of(&pool, format, &body))).await;
                 self.refresh_pool(exchange.client());
                 keys
             }

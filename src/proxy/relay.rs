@@ -65,7 +65,7 @@ pub async fn relay(
     exchange.record().answered_by_upstream(head.status);
     exchange.upload().keep_no_more();
     let learn = &prepared.pool.config().holding.learn;
-    let search = BodySearch::new(learn);
+    let search = BodySearch::new(learn, &head.headers);
     if !learn.is_empty() {
         let keys = keys_in_head(learn, &head.headers);
         if let Err(client_left) = Box::pin(holding::learn(exchange, &mut prepared, keys)).await {
@@ -195,11 +195,13 @@ impl BodySource for Download<'_> {
         let piece = ready!(self.from.poll_piece(cx))?;
         self.has_ended = piece.is_end();
         self.bytes += piece.data().len() as u64;
-        if let Some(keys) = self.search.as_mut().and_then(|search| search.add(piece.data())) {
-            self.search = None;
-            self.found_keys = keys;
-            self.delayed = Some(piece);
-            return self.poll_piece(cx);
+        if let Some(search) = &mut self.search {
+            self.found_keys = search.add(piece.data(), piece.is_end());
+            self.search.take_if(|search| search.is_over());
+            if !self.found_keys.is_empty() {
+                self.delayed = Some(piece);
+                return Poll::Pending;
+            }
         }
         Poll::Ready(Ok(piece))
     }

@@ -4,6 +4,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use bytes::Bytes;
+use http::header::GetAll;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::config::Listener;
@@ -57,7 +58,8 @@ impl Origin {
             proto: joined(lines(&X_FORWARDED_PROTO), ", "),
             host: joined(lines(&X_FORWARDED_HOST), ", "),
         };
-        let ip = last_untrusted(client.peer, headers, |ip| listener.trusts(ip));
+        let header = listener.client_ip_header.as_ref().unwrap_or(&X_FORWARDED_FOR);
+        let ip = last_untrusted(client.peer, headers.get_all(header), |ip| listener.trusts(ip));
         let scheme = relayed.proto.as_ref().and_then(|proto| items(proto).next());
         // Some proxies write `wss` for a WebSocket over TLS.
         let https = scheme.map_or(client.tls, |scheme| {
@@ -73,10 +75,14 @@ pub fn ip_text(ip: IpAddr) -> HeaderValue {
     HeaderValue::from_maybe_shared(Bytes::from(text)).expect("an IP address prints as ASCII")
 }
 
-/// Reads `X-Forwarded-For` from the right, up to the first address that is not trusted. An entry
-/// that is not an address ends the search at the proxy that wrote it.
-fn last_untrusted(peer: IpAddr, headers: &HeaderMap, trusts: impl Fn(IpAddr) -> bool) -> IpAddr {
-    let entries = headers.get_all(&X_FORWARDED_FOR).iter().flat_map(items).rev();
+/// Reads a list of addresses from the right, up to the first that is not trusted. An entry that is
+/// not an address ends the search at the proxy that wrote it.
+fn last_untrusted(
+    peer: IpAddr,
+    lines: GetAll<HeaderValue>,
+    trusts: impl Fn(IpAddr) -> bool,
+) -> IpAddr {
+    let entries = lines.iter().flat_map(items).rev();
     let mut client = peer;
     for ip in entries.map_while(parse_entry) {
         client = ip;
@@ -113,9 +119,9 @@ mod tests {
             let entry = port.map_or(client.to_string(), |port| SocketAddr::new(client, port).to_string());
             let mut headers = HeaderMap::new();
             headers.append(&X_FORWARDED_FOR, forged.try_into().unwrap());
-            last_untrusted(peer, &headers, |_| true);
+            last_untrusted(peer, headers.get_all(&X_FORWARDED_FOR), |_| true);
             headers.append(&X_FORWARDED_FOR, format!("{entry} ,, [::1]").try_into().unwrap());
-            let found = last_untrusted(peer, &headers, |ip| ip.is_loopback());
+            let found = last_untrusted(peer, headers.get_all(&X_FORWARDED_FOR), |ip| ip.is_loopback());
             prop_assert_eq!(found, client.to_canonical());
         }
     }

@@ -25,13 +25,13 @@ impl<'a> Received<'a> {
         let bytes = match part {
             KeyPart::ClientIp => self.origin.ip_text.as_bytes().into(),
             KeyPart::Header(name) => headers.get(name)?.as_bytes().into(),
-            KeyPart::Cookie(name) => cookies::values(headers, name).next()?.into(),
+            KeyPart::Cookie(name) => self.cookies(name).next()?.into(),
             KeyPart::Query(name) => query::value(query, name)?.into(),
             KeyPart::Path => path.into(),
             KeyPart::Segment(n) => path.split(|&byte| byte == b'/').nth(*n)?.into(),
             KeyPart::Uri => whole.into(),
             KeyPart::Host => self.host_name().to_ascii_lowercase().into(),
-            KeyPart::Json(_) => return None,
+            KeyPart::Json(_) | KeyPart::Form(_) => return None,
         };
         Some(bytes).filter(|bytes: &Cow<[u8]>| !bytes.is_empty())
     }
@@ -39,6 +39,11 @@ impl<'a> Received<'a> {
     /// Returns the host without its port, in the case that it was sent in.
     pub fn host_name(&self) -> &'a [u8] {
         self.checked.host_name(self.head)
+    }
+
+    /// Returns the values of all cookies called `name`, in the order in which they were sent.
+    pub fn cookies(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
+        cookies::values(&self.head.headers, name)
     }
 
     pub fn query(&self) -> &'a [u8] {

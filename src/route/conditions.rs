@@ -24,7 +24,7 @@ pub fn are_met(conditions: &Conditions, request: &Received, listener: &Listener)
     let has_header = |wanted: &FieldMatch<HeaderName>| {
         request.head.headers.get_all(&wanted.name).iter().any(|line| line_has(line, wanted))
     };
-    is_for(conditions, listener)
+    conditions.apply_on(listener)
         && (methods.is_empty() || methods.contains(&request.head.method))
         && query.iter().all(has_parameter)
         && headers.iter().all(has_header)
@@ -34,7 +34,7 @@ pub fn are_met(conditions: &Conditions, request: &Received, listener: &Listener)
 /// parameters or header lines counts, on `;` between parameters, and on `_` in a header's name.
 pub fn match_loosely(conditions: &Conditions, request: &Received, listener: &Listener) -> Match {
     let Conditions { methods, query, headers, .. } = conditions;
-    if !is_for(conditions, listener) {
+    if !conditions.apply_on(listener) {
         return Match::Never;
     }
     let sent = &request.head.method;
@@ -54,13 +54,6 @@ impl Match {
             (false, true) => Self::Sometimes,
             (false, false) => Self::Never,
         }
-    }
-}
-
-fn is_for(conditions: &Conditions, listener: &Listener) -> bool {
-    match &conditions.listeners[..] {
-        [] => listener.redirect.is_none(),
-        names => listener.name.as_ref().is_some_and(|name| names.contains(name)),
     }
 }
 

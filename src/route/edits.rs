@@ -5,6 +5,7 @@ use http::request::Parts;
 use http::uri::{Authority, PathAndQuery};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
+use super::path::PrefixChange;
 use super::variables::Variables;
 use crate::config::{HeaderRules, Part, Rule};
 use crate::protocol::fields::are_twins;
@@ -14,8 +15,7 @@ use crate::request::CheckedHead;
 pub struct HeaderEdits {
     request: Vec<Field>,
     response: Vec<Field>,
-    /// The length of the prefix that upstreams do not get.
-    stripped: usize,
+    prefix: Option<PrefixChange>,
     pub request_id: Option<Box<str>>,
 }
 
@@ -33,17 +33,16 @@ struct Line(Vec<Vec<u8>>);
 impl HeaderEdits {
     /// `rules` run in their order.
     pub(super) fn of(
-        rules: [Option<&HeaderRules>; 2],
-        stripped_prefix: Option<&str>,
+        rules: [Option<&HeaderRules>; 4],
+        prefix: Option<PrefixChange>,
         variables: Variables,
     ) -> Option<Box<Self>> {
         let rules = rules.into_iter().flatten();
         let request = fields(rules.clone().flat_map(|rules| &rules.request), &variables);
         let response = fields(rules.flat_map(|rules| &rules.response), &variables);
-        let stripped = stripped_prefix.map_or(0, str::len);
         let request_id = variables.into_request_id();
-        (!request.is_empty() || !response.is_empty() || stripped > 0 || request_id.is_some())
-            .then(|| Box::new(Self { request, response, stripped, request_id }))
+        (!request.is_empty() || !response.is_empty() || prefix.is_some() || request_id.is_some())
+            .then(|| Box::new(Self { request, response, prefix, request_id }))
     }
 
     /// The headers that rules set or remove. A client may not send them again as trailers.
@@ -53,8 +52,11 @@ impl HeaderEdits {
 
     /// Makes the changes that are the same for every attempt.
     pub fn begin_request(&mut self, head: &mut Parts) {
-        if self.stripped > 0 {
-            strip(head, self.stripped);
+        if let Some(prefix) = &self.prefix
+            && let Some(target) = head.uri.path_and_query()
+            && let Ok(target) = PathAndQuery::try_from(prefix.apply(target.as_str().as_bytes()))
+        {
+            head.uri = target.into();
         }
         let is_underscore_alias = |name: &HeaderName| {
             self.request.iter().any(|field| are_twins(&field.name, name))
@@ -154,13 +156,4 @@ impl Line {
 
 fn is_host(value: &HeaderValue) -> bool {
     !value.as_bytes().contains(&b'@') && Authority::try_from(value.as_bytes()).is_ok()
-}
-
-fn strip(head: &mut Parts, length: usize) {
-    let target = head.uri.path_and_query().map_or("", PathAndQuery::as_str);
-    let rest = target.get(length..).unwrap_or_default();
-    let rest = format!("/{}", rest.strip_prefix('/').unwrap_or(rest));
-    if let Ok(target) = PathAndQuery::try_from(rest) {
-        head.uri = target.into();
-    }
 }

@@ -9,21 +9,22 @@ pub mod fuzz;
 mod guard;
 mod index;
 mod normalize;
+mod path;
 mod redirect;
 mod variables;
 
-use std::cmp::Reverse;
 use std::sync::Arc;
 
 use http::header;
 
 pub use edits::{HeaderEdits, address_to};
 
-use crate::config::{Action, Config, HeaderRules, HostPattern, PathPattern, Pool, Redirect, Route};
+use crate::config::{Action, Config, Pool, Redirect, Route};
 use crate::protocol::failure::Failure;
 use crate::protocol::local_response::LocalResponse;
 use crate::request::{Arrival, Received};
 use index::RouteIndex;
+use path::RoutedPath;
 use variables::Variables;
 
 #[derive(Default)]
@@ -34,8 +35,10 @@ pub struct Router {
     pool_of_route: Vec<Option<usize>>,
     pools: Vec<Arc<Pool>>,
     as_sent: RouteIndex,
-    /// The routes by their decoded paths. It is built only if some route is a guard.
+    /// The routes for listeners with `decode_paths`, if there are any.
     decoded: Option<RouteIndex>,
+    /// The routes by each decoding of their paths. It is built only if some route is a guard.
+    for_guards: Option<RouteIndex>,
 }
 
 pub struct Decision<'a> {
@@ -49,7 +52,7 @@ pub struct Decision<'a> {
 impl Router {
     pub fn new(config: &Config) -> Self {
         let mut routes = config.routes.clone();
-        routes.sort_by_key(|route| precedence(route));
+        routes.sort_by_key(|route| route.precedence());
         let pool_of = |route: &Arc<Route>| match &route.action {
             Action::Pool(name) => config.pool_index(name),
             _ => None,
@@ -60,7 +63,10 @@ impl Router {
         };
         Self {
             as_sent: RouteIndex::new(&routes, |path| [path.into()].into()),
-            decoded: has_guards.then(|| RouteIndex::new(&routes, decodings)),
+            decoded: config.listeners.iter().any(|it| it.decode_paths).then(|| {
+                RouteIndex::new(&routes, |path| [normalize::decoded_but_for_slashes(path)].into())
+            }),
+            for_guards: has_guards.then(|| RouteIndex::new(&routes, decodings)),
             pool_of_route: routes.iter().map(pool_of).collect(),
             routes,
             pools: config.pools.clone(),
@@ -70,7 +76,11 @@ impl Router {
     #[inline]
     pub fn decide(&self, request: &Received, arrival: &Arrival) -> Decision<'_> {
         match arrival.default_pool {
-            Some(pool) if self.routes.is_empty() && self.pools[pool].rules.is_empty() => {
+            Some(pool)
+                if self.routes.is_empty()
+                    && self.pools[pool].rules.is_empty()
+                    && arrival.listener.is_transparent() =>
+            {
                 Decision { route: None, pool: Ok(pool), edits: None }
             }
             _ => self.decide_by_routes(request, arrival),
@@ -78,70 +88,70 @@ impl Router {
     }
 
     fn decide_by_routes(&self, request: &Received, arrival: &Arrival) -> Decision<'_> {
-        let found = match self.find(request, arrival) {
-            Ok(found) => found,
-            Err(failure) => {
-                return Decision { route: None, pool: Err(failure.into()), edits: None };
-            }
+        let listener = arrival.listener;
+        let path = RoutedPath::new(request.head.uri.path().as_bytes(), listener.decode_paths);
+        let found = match listener.access.permits(request.origin.ip) {
+            true => self.find(request, arrival, &path),
+            false => Err(Failure::Forbidden),
         };
-        let route = found.map(|index| &self.routes[index]);
-        let variables = Variables::new(request, arrival, route.map(Arc::as_ref));
-        let pool = match route {
-            Some(route) if !route.allows(request.origin.ip) => Err(Failure::Forbidden.into()),
-            Some(route) => match &route.action {
-                Action::Pool(_) => found
-                    .and_then(|index| self.pool_of_route[index])
-                    .ok_or_else(|| Failure::NoRoute.into()),
-                Action::Redirect(to) => Err(redirect_response(to, &variables)),
-                Action::Respond { status, body } => {
-                    Err(LocalResponse::new(*status, "respond", body.clone()))
+        let route = found.ok().flatten().map(|index| &self.routes[index]);
+        let variables = Variables::new(request, arrival, route.map(Arc::as_ref), &path);
+        let pool = found.map_err(LocalResponse::from).and_then(|found| {
+            let redirect = match route {
+                Some(route) if !route.access.permits(request.origin.ip) => {
+                    return Err(Failure::Forbidden.into());
                 }
-            },
-            None => match &arrival.listener.redirect {
+                Some(route) => match &route.action {
+                    Action::Pool(_) => None,
+                    Action::Redirect(to) => Some(to),
+                    Action::Respond { status, body } => {
+                        return Err(LocalResponse::new(*status, "respond", body.clone()));
+                    }
+                },
+                None => listener.redirect.as_ref(),
+            };
+            match redirect {
                 Some(to) => Err(redirect_response(to, &variables)),
-                None => arrival.default_pool.ok_or_else(|| Failure::NoRoute.into()),
-            },
-        };
-        let rules: [Option<&HeaderRules>; 2] = [
-            pool.as_ref().ok().map(|&pool| &self.pools[pool].rules),
-            route.map(|route| &route.rules),
-        ];
-        let stripped = route.and_then(|route| route.stripped_prefix());
-        Decision { route, pool, edits: HeaderEdits::of(rules, stripped, variables) }
-    }
-
-    /// The index of the route for the request as it was sent, or of a guard that stops it.
-    fn find(&self, request: &Received, arrival: &Arrival) -> Result<Option<usize>, Failure> {
-        let (host, path) = (request.host_name(), request.head.uri.path().as_bytes());
-        let found = self.as_sent.find(
-            host,
-            path,
-            |regex| regex.is_match(path),
-            |index| conditions::are_met(&self.routes[index].conditions, request, arrival.listener),
-        );
-        match &self.decoded {
-            Some(decoded) => {
-                Ok(guard::find(&self.routes, decoded, found, request, arrival.listener)?.or(found))
+                None => self.pool_for(found, arrival).ok_or_else(|| Failure::NoRoute.into()),
             }
-            None => Ok(found),
-        }
+        });
+        let rules = [
+            listener.rules_for_untrusted.as_ref().filter(|_| request.origin.relayed.is_none()),
+            Some(&listener.rules),
+            pool.as_ref().ok().map(|&pool| &self.pools[pool].rules),
+            route.map(|route| &*route.rules),
+        ];
+        let prefix = route.filter(|_| pool.is_ok()).and_then(|route| path.prefix_change(route));
+        Decision { route, pool, edits: HeaderEdits::of(rules, prefix, variables) }
     }
-}
 
-/// The sort key of a route: the least is tried first. Routes with equal keys keep the order of the
-/// files.
-fn precedence(route: &Route) -> impl Ord + use<> {
-    let host = match &route.host {
-        HostPattern::Exact(_) => usize::MAX,
-        HostPattern::Suffix(suffix) => suffix.len(),
-        HostPattern::Any => 0,
-    };
-    let path = match &route.path {
-        PathPattern::Exact(_) => (2, 0, route.conditions.count()),
-        PathPattern::Regex(_) => (1, 0, 0),
-        PathPattern::Prefix(prefix) => (0, prefix.len(), route.conditions.count()),
-    };
-    Reverse((host, path))
+    fn pool_for(&self, route: Option<usize>, arrival: &Arrival) -> Option<usize> {
+        route.map_or(arrival.default_pool, |index| self.pool_of_route[index])
+    }
+
+    /// Returns the index of the route that the request matches, or of a guard that stops it.
+    fn find(
+        &self,
+        request: &Received,
+        arrival: &Arrival,
+        path: &RoutedPath,
+    ) -> Result<Option<usize>, Failure> {
+        let listener = arrival.listener;
+        let index =
+            self.decoded.as_ref().filter(|_| listener.decode_paths).unwrap_or(&self.as_sent);
+        let found = index.find(
+            request.host_name(),
+            &path.matched,
+            |regex| regex.is_match(&path.matched),
+            |index| conditions::are_met(&self.routes[index].conditions, request, listener),
+        );
+        let Some(for_guards) = &self.for_guards else { return Ok(found) };
+        let other_hosts = match self.pool_for(found, arrival) {
+            Some(pool) if !request.checked.has_host => guard::upstream_hosts(&self.pools[pool]),
+            _ => normalize::other_host(request.host_name()).into_iter().collect(),
+        };
+        Ok(guard::find(&self.routes, for_guards, found, request, listener, &other_hosts)?.or(found))
+    }
 }
 
 fn redirect_response(to: &Redirect, variables: &Variables) -> LocalResponse {

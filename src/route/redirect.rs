@@ -45,7 +45,7 @@ mod tests {
     use super::*;
 
     fn filled(template: &str, text: &str) -> Option<String> {
-        let to = Redirect::parse(template, 1).unwrap();
+        let to = Redirect::parse(template, &[None]).unwrap();
         let location = location(&to, |part| match part {
             Part::Text(literal) => literal.as_bytes().into(),
             _ => text.as_bytes().into(),

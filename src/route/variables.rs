@@ -5,20 +5,27 @@ use std::cell::OnceCell;
 
 use regex::bytes::Captures;
 
-use crate::config::{Part, PathPattern, Route};
+use super::path::RoutedPath;
+use crate::config::{Part, Route};
 use crate::request::{Arrival, Received};
 
 pub struct Variables<'a> {
     request: &'a Received<'a>,
     arrival: &'a Arrival<'a>,
     route: Option<&'a Route>,
+    path: &'a RoutedPath<'a>,
     groups: OnceCell<Option<Captures<'a>>>,
     request_id: OnceCell<String>,
 }
 
 impl<'a> Variables<'a> {
-    pub fn new(request: &'a Received, arrival: &'a Arrival, route: Option<&'a Route>) -> Self {
-        Self { request, arrival, route, groups: OnceCell::new(), request_id: OnceCell::new() }
+    pub fn new(
+        request: &'a Received,
+        arrival: &'a Arrival,
+        route: Option<&'a Route>,
+        path: &'a RoutedPath,
+    ) -> Self {
+        Self { request, arrival, route, path, groups: OnceCell::new(), request_id: OnceCell::new() }
     }
 
     /// The value is empty if the request lacks it, and for `{upstream}`, which is not chosen yet.
@@ -43,11 +50,9 @@ impl<'a> Variables<'a> {
     }
 
     fn group(&self, number: usize) -> Option<&'a [u8]> {
-        let groups = self.groups.get_or_init(|| match &self.route?.path {
-            PathPattern::Regex(regex) => regex.captures(self.request.head.uri.path().as_bytes()),
-            _ => None,
-        });
-        Some(groups.as_ref()?.get(number)?.as_bytes())
+        let groups =
+            self.groups.get_or_init(|| self.route?.path.regex()?.captures(&self.path.matched));
+        Some(self.path.sent_for(groups.as_ref()?.get(number)?.range()))
     }
 }
 

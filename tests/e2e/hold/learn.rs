@@ -1,5 +1,7 @@
 //! `learn`.
 
+use std::io::Write;
+
 use http::Response;
 use testkit::hold::*;
 use testkit::rig::{Feed, PAIRS, Rig, empty_get, next_data, read_all};
@@ -36,10 +38,11 @@ async fn an_id_is_learned_from_a_header() {
 }
 
 #[tokio::test]
-async fn an_id_is_learned_from_the_last_cookie_of_its_name_as_a_browser_sends_it_back() {
+async fn an_id_is_learned_from_the_last_live_cookie_of_its_name_as_a_browser_sends_it_back() {
     let several = &[
         "set-cookie=sid=; Max-Age=0",
         "set-cookie=sid=ID; Path=/; HttpOnly",
+        "set-cookie=sid=deleted; Path=/old; Expires=Thu, 01-Jan-1970 00:00:01 GMT",
         "set-cookie=sid2=other",
         "set-cookie=theme=dark; sid=attribute",
     ];
@@ -61,6 +64,50 @@ async fn an_id_is_learned_from_the_first_json_object_whatever_comes_before_it() 
         (r#"{"sid":"ID\/\u002d"}"#, "/?sid=ID/-"),
     ] {
         assert_learned("'query:sid'", "'json:$.sid'", (&[], body), (target, ("x-a", "b"))).await;
+    }
+}
+
+#[tokio::test]
+async fn a_pattern_picks_an_id_from_a_header_or_a_body() {
+    let key = "{ source = 'path:2', lowercase = true }";
+    let asking = ("/files/Up-ID", ("x-a", "b"));
+    let learn = |source| {
+        format!(
+            r"{{ source = '{source}', regex = '/(files|f)/([\w-]+)', group = 2, decode = true, lowercase = true }}"
+        )
+    };
+    let location = &["location=http://a.test/files/UP%2DID?a=b"];
+    assert_learned(key, &learn("header:Location"), (location, ""), asking).await;
+    assert_learned(key, &learn("body"), (&[], "data: %2Ff%2FUP-ID\r\n\r\n"), asking).await;
+    assert_learned(key, &learn("body"), (&[], "/f/UP-ID"), asking).await;
+}
+
+#[tokio::test]
+async fn an_id_is_learned_from_the_start_of_a_long_object() {
+    let body = format!(r#"{{"sid":"ID","padding":"{}"}}"#, "x".repeat(100_000)).leak();
+    assert_learned("'query:sid'", "'json:$.sid'", (&[], body), ("/?sid=ID", ("x-a", "b"))).await;
+}
+
+#[tokio::test]
+async fn a_compressed_event_stream_passes_unchanged_and_its_id_is_held_while_it_is_open() {
+    for pair in PAIRS {
+        let pool = r"key = 'query:id'
+            learn = { source = 'body', regex = 'id=([\w-]+)' }";
+        let mut rig = Rig::start(pair, "", pool).await;
+        let (pending, call) = rig.begin(empty_get()).await;
+        let (feed, body) = Feed::new();
+        let response = Response::builder().header("content-encoding", "gzip");
+        call.responder.0.send(response.body(body).unwrap()).unwrap();
+        let mut body = pending.response().await.into_body();
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), Default::default());
+        for text in ["event: endpoint\ndata: /messages?id=ab", "c\n\n"] {
+            encoder.write_all(text.as_bytes()).and_then(|()| encoder.flush()).unwrap();
+            let piece = std::mem::take(encoder.get_mut());
+            feed.send(piece.clone());
+            assert_eq!(next_data(&mut body).await, piece);
+        }
+        assert_eq!(holder(&rig.ringway, "abc").await.as_deref(), Some("a"));
+        assert_eq!(held_keys(&rig.ringway).await, [1.0]);
     }
 }
 

@@ -25,6 +25,15 @@ async fn check_warns_of_the_known_traps() {
         ("on_move = 'close'\nmax_load = 1.5", "splits a busy key"),
         ("key = 'cookie:s'\nlearn = 'cookie:s'\nmissing_key = 'reject'", "none could begin"),
         ("key = 'client_ip'\nlearn = 'cookie:s'", "can never be a request's `key`"),
+        ("key = 'cookie:sid'\nlearn = 'cookie:SID'", "write key = \"cookie:SID\""),
+        ("key = ['query:s', 'cookie:sid']\nlearn = 'cookie:SID'", "write key = \"cookie:SID\""),
+        ("key = 'cookie:user'\nlearn = 'cookie:sid'", "write key = \"cookie:sid\""),
+        (
+            "key = { source = 'path', lowercase = true }\nlearn = 'cookie:s'",
+            "set `lowercase` in both",
+        ),
+        ("key = { source = 'path', regex = '^/(edit|view)/(?<doc>.+)' }", "add group = \"doc\""),
+        ("key = { source = 'path', regex = '^/(edit|view)/(.+)' }", "add group = 2"),
     ] {
         let said = failure_message(run_on(&pool(settings), &["check"]).await, 0);
         assert!(said.contains(warning), "{settings}: {said}");
@@ -32,6 +41,8 @@ async fn check_warns_of_the_known_traps() {
     for settings in [
         "key = 'header:Mcp-Session-Id'\nlearn = 'header:Mcp-Session-Id'\nhold_for = '1h'",
         "key = 'cookie:JSESSIONID'\npin = {}",
+        "key = { source = 'path', regex = '^/a/(.+)|^/b/(?<b>.+)' }",
+        "key = { source = 'path', regex = '^/(.+)/(edit|view)', group = 1 }",
         "on_move = 'hold'\nmax_load = 1.5\nmax_held_keys = 5",
     ] {
         assert_eq!(failure_message(run_on(&pool(settings), &["check"]).await, 0), "", "{settings}");
@@ -46,6 +57,10 @@ async fn bad_values_are_refused_with_their_mend() {
         (pool("on_move = 'hold'\nmax_held_keys = 0"), "from 1 to"),
         (pool("on_move = 'close'\nlearn = 'cookie:s'"), "`learn` holds keys"),
         (pool("learn = 'query:sid'"), "not a place in a response"),
+        (pool("learn = 'body'"), "a pattern has to pick the id"),
+        (pool("learn = { source = 'body', regex = '(a)', group = 2 }"), "has no group \"2\""),
+        (pool("key = { source = 'path', group = 'id' }"), "add `regex`"),
+        (pool("key = 'form:a'\nrequest_buffer = 0"), "needs the body"),
         (pool("learn = 'json:sid'"), "not a JSON path"),
         (pool("learn = 'header:Set-Cookie'"), "\"cookie:NAME\""),
         (with_store("store = 'http://127.0.0.1'"), "redis://"),

@@ -121,3 +121,12 @@ async fn allow_goes_by_the_clients_address_as_far_as_it_is_believed() {
             .await;
     }
 }
+
+#[tokio::test]
+async fn a_request_without_a_host_meets_the_guard_of_the_host_that_it_would_be_given() {
+    for (host, status) in [("127.0.0.1", 403), ("other.test", 200)] {
+        let (ringway, _backend) = start("", "", &format!("{{ host = '{host}', {OUTSIDE} }}")).await;
+        let response = raw(ringway.address(), "GET / HTTP/1.0\r\n\r\n").await;
+        assert_eq!(testkit::wire::statuses(&response), [status], "{host}");
+    }
+}

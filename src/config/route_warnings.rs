@@ -1,0 +1,175 @@
+//! Warns of routes that are valid but probably do not do what their writer meant.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use super::listener::Listener;
+use super::path_search::{GaveUp, PathSearch};
+use super::route::{Action, HostPattern, PathPattern, Route};
+use super::route_overlap::{common_path, is_within};
+use super::value::Value;
+
+/// A route, and the `[[route]]` that it was read from.
+pub struct WrittenRoute<'a> {
+    pub route: Arc<Route>,
+    pub value: Value<'a>,
+}
+
+pub fn check(written: &[WrittenRoute], listeners: &[Arc<Listener>]) {
+    let mut routes: Vec<&WrittenRoute> = written.iter().collect();
+    routes.sort_by_key(|it| it.route.precedence());
+    let mut search = PathSearch::default();
+    if let Some(route) = needless_route(&routes, listeners, &mut search) {
+        route.value.warn(
+            "with a single pool, requests that match no route go to it as well; \
+             to refuse them, set pool = false on the listener",
+        );
+    }
+    for (index, guard) in routes.iter().enumerate().filter(|(_, it)| is_access_guard(&it.route)) {
+        if warn_if_lifted(guard, &routes[..index], listeners, &mut search).is_err() {
+            guard.value.warn("the routes are too many or too complex to check that none lifts this guard or those after it");
+            break;
+        }
+    }
+    let decodes = listeners.iter().any(|listener| listener.decode_paths);
+    let mut checked = HashSet::new();
+    for WrittenRoute { route, value } in written {
+        let Some(regex) = route.path.regex().filter(|it| checked.insert(it.as_str())) else {
+            continue;
+        };
+        let text = regex.as_str();
+        if ["~ ", "~* ", "^~ ", "= "].iter().any(|modifier| text.starts_with(modifier)) {
+            value.warn("`path_regex` starts with a modifier of nginx's, which is read as text; delete it, and write (?i) for ~*");
+        } else if !decodes && search.find("/", &[regex], &[]) == Ok(None) {
+            value.warn(match text.contains(r"\?") {
+                true => "`path_regex` sees the path without its query, so this never matches; use `query`",
+                false => "`path_regex` matches no path, since a path starts with a slash and is percent-encoded; see `decode_paths`",
+            });
+        }
+    }
+}
+
+/// Finds a route that sends requests to the only pool, where they would go without it.
+fn needless_route<'a, 'v>(
+    routes: &[&'a WrittenRoute<'v>],
+    listeners: &[Arc<Listener>],
+    search: &mut PathSearch,
+) -> Option<&'a WrittenRoute<'v>> {
+    let is_for_all = |route: &Route| {
+        route.host == HostPattern::Any
+            && route.path == PathPattern::Prefix(String::new())
+            && route.conditions.count() == 0
+    };
+    if !listeners.iter().any(|it| it.has_implied_pool)
+        || routes.iter().any(|it| is_for_all(&it.route))
+    {
+        return None;
+    }
+    let mut candidates = routes.iter().enumerate().filter(|(_, it)| {
+        it.route.only_names_a_pool()
+            && listeners
+                .iter()
+                .any(|listener| listener.has_implied_pool && it.route.conditions.apply_on(listener))
+    });
+    // A route that overrides a later one has a purpose.
+    let found = candidates.find(|(index, it)| {
+        let mut later = routes[index + 1..].iter().filter(|later| !later.route.only_names_a_pool());
+        later.all(|later| common_path(&it.route, &later.route, &[], search) == Ok(None))
+    });
+    found.map(|(_, &route)| route)
+}
+
+/// A fixed response with a status below 400 is content, and protects nothing.
+fn is_access_guard(route: &Route) -> bool {
+    match route.action {
+        Action::Respond { status, .. } if status.as_u16() >= 400 => true,
+        _ => !route.access.is_open(),
+    }
+}
+
+/// `earlier` are the routes that win over `guard`, in order of precedence.
+fn warn_if_lifted(
+    guard: &WrittenRoute,
+    earlier: &[&WrittenRoute],
+    listeners: &[Arc<Listener>],
+    search: &mut PathSearch,
+) -> Result<(), GaveUp> {
+    let shares_listener = |route: &Route| {
+        listeners.is_empty()
+            || listeners
+                .iter()
+                .any(|it| route.conditions.apply_on(it) && guard.route.conditions.apply_on(it))
+    };
+    let mut as_strict = Vec::new();
+    for WrittenRoute { route, value } in earlier {
+        search.spend(1)?;
+        if is_as_strict(route, &guard.route) {
+            as_strict.push(&**route);
+            continue;
+        }
+        if is_exception(route, &guard.route) || !shares_listener(route) {
+            continue;
+        }
+        // Most pairs have nothing in common, which is cheaper to find without the other routes.
+        if common_path(route, &guard.route, &[], search)?.is_none() {
+            continue;
+        }
+        if let Some(path) = common_path(route, &guard.route, &as_strict, search)? {
+            let setting = match (&guard.route.action, &guard.route.access.allow) {
+                (Action::Respond { .. }, _) => "respond",
+                (_, Some(_)) => "allow",
+                (_, None) => "deny",
+            };
+            value.warn(format!(
+                "this wins over the route in {} and lifts its `{setting}`, for example for {path}, \
+                 since only one route applies to a request; {}",
+                guard.value.place(),
+                advice(route, &guard.route, setting),
+            ));
+        }
+    }
+    Ok(())
+}
+
+fn advice(route: &Route, guard: &Route, setting: &str) -> String {
+    match (is_within(route, guard), route.host == guard.host) {
+        (true, _) => format!(
+            "repeat `{setting}` here or move it to the listener, or write allow = [\"0.0.0.0/0\", \"::/0\"] if this is meant"
+        ),
+        (false, false) => "add this route's host to that one's `host` list".to_owned(),
+        (false, true) => format!(
+            "repeat `{setting}` here, or write the guard as a `path_regex` that comes first"
+        ),
+    }
+}
+
+/// Whether `route` forwards no request that `guard` would stop.
+fn is_as_strict(route: &Route, guard: &Route) -> bool {
+    let is_inside = |inner: &[IpNet], outer: &[IpNet]| {
+        inner.iter().all(|it| outer.iter().any(|wide| wide.contains(it)))
+    };
+    let allowed = route.access.allow.as_deref();
+    let keeps_allow = guard
+        .access
+        .allow
+        .as_deref()
+        .is_none_or(|outer| allowed.is_some_and(|it| is_inside(it, outer)));
+    let keeps_out = |denied: &IpNet| {
+        let overlaps = |it: &IpNet| it.contains(denied) || denied.contains(it);
+        is_inside(&[*denied], &route.access.deny)
+            || allowed.is_some_and(|it| !it.iter().any(overlaps))
+    };
+    match (&route.action, &guard.action) {
+        (Action::Redirect(_) | Action::Respond { .. }, _) => true,
+        (_, Action::Respond { .. }) => false,
+        _ => keeps_allow && guard.access.deny.iter().all(keeps_out),
+    }
+}
+
+/// Whether `route` is plainly meant to open a part of what `guard` covers.
+fn is_exception(route: &Route, guard: &Route) -> bool {
+    is_within(route, guard)
+        && (route.access.allow.is_some() || matches!(guard.action, Action::Respond { .. }))
+}
