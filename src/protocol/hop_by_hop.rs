@@ -10,7 +10,7 @@ pub fn names_fields(connection: &HeaderValue) -> bool {
     connection != "keep-alive" && !connection.as_bytes().eq_ignore_ascii_case(b"keep-alive")
 }
 
-/// Removes the fields that `Connection` names, except `Host` and `LocalResponseParts-BodyLength`.
+/// Removes the fields that `Connection` names, except `Host` and `Content-Length`.
 pub fn remove_named(headers: &mut HeaderMap) {
     let named = headers.get_all(header::CONNECTION).iter().flat_map(items);
     for name in named.filter_map(|item| HeaderName::from_bytes(item).ok()).collect::<Vec<_>>() {
@@ -39,9 +39,13 @@ pub fn remove_all(headers: &mut HeaderMap) {
 /// Whether the body has a coding that would be lost with its `Transfer-Encoding`.
 pub fn has_other_coding(headers: &HeaderMap) -> bool {
     let mut codings = headers.get_all(header::TRANSFER_ENCODING).iter().flat_map(items);
+    // hyper does not take a body for chunked if an empty item follows that word.
+    let last_line = headers.get_all(header::TRANSFER_ENCODING).iter().next_back();
+    let ends_with =
+        |coding| last_line.is_some_and(|line| line.as_bytes().trim_ascii().ends_with(coding));
     match (codings.next(), codings.next()) {
         (None, _) => false,
-        (Some(only), None) => !only.eq_ignore_ascii_case(b"chunked"),
+        (Some(only), None) => !(only.eq_ignore_ascii_case(b"chunked") && ends_with(only)),
         (Some(_), Some(_)) => true,
     }
 }

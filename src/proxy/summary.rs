@@ -6,7 +6,7 @@ pub struct RequestSummary {
     pub is_head: bool,
     pub is_get: bool,
     pub is_http2: bool,
-    /// The `LocalResponseParts-Type` of a gRPC or gRPC-Web call.
+    /// The `Content-Type` of a gRPC or gRPC-Web call.
     pub grpc: Option<HeaderValue>,
 }
 

@@ -19,7 +19,7 @@ use crate::protocol::body::{BodyLength, BodyPiece, SendState};
 pub const MAX_BUFFER: usize = 256 << 10;
 /// A longer message may have filled the kernel's buffer, so it counts as sent only once the kernel
 /// has taken its last byte.
-const MAX_SHORT_MESSAGE: usize = 16 << 10;
+pub const MAX_SHORT_MESSAGE: usize = 16 << 10;
 /// A chunk's size and its two line ends fit in this many bytes.
 const CHUNK_OVERHEAD: usize = 32;
 

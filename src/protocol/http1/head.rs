@@ -16,8 +16,7 @@ pub struct ScannedHead {
     pub(super) bytes: u32,
     pub(super) first_line_bytes: u32,
     pub(super) fields: u16,
-    /// It has a `LocalResponseParts-BodyLength` line. hyper removes that from a request that is
-    /// also chunked.
+    /// It has a `Content-Length` line. hyper removes that from a request that is also chunked.
     pub(super) states_length: bool,
 }
 

@@ -11,7 +11,8 @@ use hyper::client::conn::http1::{Builder, Connection, SendRequest};
 use hyper_util::rt::TokioIo;
 
 use super::codec_io::{
-    CodecIo, IoState, MAX_BUFFER, Outgoing, OutgoingBody, ReadMode, StreamEnd, WriteState,
+    CodecIo, IoState, MAX_BUFFER, MAX_SHORT_MESSAGE, Outgoing, OutgoingBody, ReadMode, StreamEnd,
+    WriteState,
 };
 use super::{interim, polling};
 use crate::net::BufferedSocket;
@@ -236,11 +237,14 @@ impl UpstreamRequest {
             return None;
         }
         let socket = codec.io.socket().clone();
-        if !codec.is_ready() || codec.io.state().hidden_end.is_some() {
-            if self.got_early_response {
-                // The upstream may still be reading the upload, and a plain close could cut it.
-                socket.close_in_background();
-            }
+        let is_long = codec.io.state().bytes_written > MAX_SHORT_MESSAGE;
+        if self.got_early_response || (is_long && socket.has_unsent_bytes()) {
+            // The upstream may still be reading the upload. Another request would wait behind it,
+            // and a plain close could cut it.
+            socket.close_in_background();
+            return None;
+        }
+        if !codec.is_ready() {
             return None;
         }
         Some(IdleConnection { socket, codec: (!self.got_http_1_0).then_some(codec) })

@@ -1,11 +1,11 @@
 //! One request of an HTTP/2 client.
 
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream};
-use http::{Response, StatusCode, header, response};
+use http::{HeaderMap, Response, StatusCode, header, response};
 
 use super::flow::{self, ReceiveHalf, SendHalf};
 use crate::net;
@@ -19,6 +19,8 @@ use crate::runtime::clock;
 /// The fields that are added to a request: `Host` and the three `X-Forwarded` ones.
 const ADDED_FIELDS: usize = 4;
 const MAX_INTERIM_BYTES: usize = 64 << 10;
+/// This is well below the size at which h2 starts to drop trailers without an error.
+const MAX_TRAILER_BYTES: usize = 64 << 10;
 
 pub struct Downstream {
     /// `None` for a request without a body.
@@ -65,8 +67,7 @@ impl Downstream {
     }
 
     pub fn send_interim(&mut self, head: response::Parts) {
-        let sizes = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 32);
-        self.interim_bytes = self.interim_bytes.saturating_add(sizes.sum::<usize>() + 32);
+        self.interim_bytes = self.interim_bytes.saturating_add(size_of_fields(&head.headers) + 32);
         if let ResponseSender::Head(responder) = &mut self.response
             && self.interim_bytes <= MAX_INTERIM_BYTES
         {
@@ -116,9 +117,17 @@ impl BodySource for Downstream {
         let Some(body) = &mut self.body else {
             return Poll::Ready(Ok(BodyPiece::Last(Bytes::new())));
         };
-        body.poll_piece(cx).map_err(|error| match error.is_library() && error.is_reset() {
-            true => Failure::BadRequest.into(),
-            false => Failure::ClientClosed.into(),
+        let piece = ready!(body.poll_piece(cx)).map_err(|error| {
+            match error.is_library() && error.is_reset() {
+                true => Failure::BadRequest,
+                false => Failure::ClientClosed,
+            }
+        })?;
+        Poll::Ready(match &piece {
+            BodyPiece::Trailers(trailers) if size_of_fields(trailers) > MAX_TRAILER_BYTES => {
+                Err(Failure::HeadersTooLarge.into())
+            }
+            _ => Ok(piece),
         })
     }
 
@@ -148,4 +157,9 @@ impl BodySink for Downstream {
             _ => Poll::Ready(SendState::Refused),
         }
     }
+}
+
+/// RFC 9113, section 6.5.2.
+fn size_of_fields(fields: &HeaderMap) -> usize {
+    fields.iter().map(|(name, value)| name.as_str().len() + value.len() + 32).sum()
 }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use h2::server::{Builder, Connection};
 
 use super::observed_socket::{ObservedSocket, Peer, Traffic};
-use super::{DATA_FRAME_BUDGET, Downstream, MAX_WINDOW, STREAM_SEND_BUFFER, STREAM_WINDOW};
+use super::{Downstream, MAX_WINDOW, STREAM_SEND_BUFFER, STREAM_WINDOW};
 use crate::net::BufferedSocket;
 use crate::protocol::body::Request;
 use crate::protocol::fields::MAX_FIELDS;
@@ -17,6 +17,8 @@ use crate::protocol::fields::MAX_FIELDS;
 /// that Ringway resets for a client's error. Beyond either, the connection is ended.
 const MAX_EARLY_RESETS: usize = 128;
 const MAX_ERROR_RESETS: usize = 1024;
+/// h2 ends a connection when the bookkeeping for its unread DATA frames exceeds this.
+const DATA_FRAME_BUDGET: usize = 16 << 20;
 /// The size of the client's preface and of the header of the SETTINGS frame behind it.
 const GREETING_BYTES: u64 = 24 + 9;
 

@@ -17,6 +17,3 @@ pub use upstream_request::UpstreamRequest;
 const STREAM_WINDOW: u32 = 512 << 10;
 const MAX_WINDOW: u32 = (1 << 31) - 1;
 const STREAM_SEND_BUFFER: usize = 128 << 10;
-/// h2 ends a connection when the bookkeeping for unread DATA frames exceeds this. Every stream
-/// takes its frames in each turn, so this only has to cover what one turn can read.
-const DATA_FRAME_BUDGET: usize = 16 << 20;

@@ -13,7 +13,7 @@ use http::uri::Scheme;
 use tokio::time::Instant;
 
 use super::observed_socket::{ObservedSocket, Peer, Traffic};
-use super::{DATA_FRAME_BUDGET, STREAM_SEND_BUFFER, STREAM_WINDOW};
+use super::{STREAM_SEND_BUFFER, STREAM_WINDOW};
 use crate::net::{BufferedSocket, Deadline};
 use crate::protocol::failure::Failure;
 use crate::protocol::fields::MAX_RESPONSE_HEAD;
@@ -72,7 +72,10 @@ impl UpstreamConnection {
             .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS as u32)
             .max_header_list_size(MAX_RESPONSE_HEAD as u32)
             .max_send_buffer_size(STREAM_SEND_BUFFER)
-            .data_frame_budget(DATA_FRAME_BUDGET)
+            // h2 also charges small frames on a cancelled stream to this budget, and ends the shared
+            // connection when it is spent. Memory is bounded without it: every stream takes its frames
+            // off the connection in each turn.
+            .data_frame_budget(usize::MAX / 2)
             .enable_push(false)
             .handshake(observed);
         let (sender, mut connection) = handshake.await.map_err(|_| Failure::UpstreamClosed)?;

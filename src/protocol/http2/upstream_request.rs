@@ -140,7 +140,8 @@ fn stream_error(error: &h2::Error, failure: Failure) -> StreamError {
 impl Drop for UpstreamRequest {
     fn drop(&mut self) {
         let is_cancelled = match &self.response {
-            ResponseState::Failed(_) => false,
+            // h2 resets the stream of a response that it cannot read.
+            ResponseState::Failed(failed) => failed.error.failure == Failure::InvalidResponse,
             ResponseState::Awaited(..) => true,
             ResponseState::Coming(body) => {
                 !body.has_ended()

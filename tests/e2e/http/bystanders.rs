@@ -2,6 +2,8 @@
 
 use std::time::Instant;
 
+use bytes::Bytes;
+use testkit::frames::*;
 use testkit::rig::*;
 use testkit::wire::*;
 use testkit::*;
@@ -89,4 +91,72 @@ async fn cancelled_requests_do_not_pile_up_on_a_shared_http2_connection() {
         ports.push(call.port);
     }
     assert!(ports[..16].iter().all(|&port| port == ports[0]) && ports[16] != ports[0], "{ports:?}");
+}
+
+#[tokio::test]
+async fn no_request_is_sent_behind_an_upload_that_the_upstream_has_yet_to_read() {
+    let backend = Backend::raw("a", |mut socket| async move {
+        let head = read_head(&mut socket).await;
+        if !head.is_empty() {
+            write(&mut socket, "HTTP/1.1 202 Accepted\r\nContent-Length: 0\r\n\r\n").await;
+            std::future::pending::<()>().await;
+        }
+    });
+    let ringway = on_one_worker(&backend, "response_timeout = \"10s\"").await;
+    assert_eq!(ringway.connect().await.send("POST", "/", &[], vec![7; 600_000]).await.status, 202);
+    wait_until_nothing_is_in_flight(&ringway).await;
+    assert_eq!(ringway.get("/", &[]).await.status, 202);
+}
+
+#[tokio::test]
+async fn small_frames_for_a_cancelled_download_do_not_end_the_shared_connection() {
+    let backend = Backend::raw("a", |mut socket| async move {
+        greet_client(&mut socket).await;
+        let Some(waiting) = next_frame(&mut socket, HEADERS).await else { return };
+        next_frame(&mut socket, HEADERS).await;
+        let cancelled = next_frame(&mut socket, RST_STREAM).await.unwrap().stream;
+        write(&mut socket, frame(DATA, 0, cancelled, b"late").repeat(70_000)).await;
+        write(&mut socket, frame(HEADERS, WHOLE_MESSAGE, waiting.stream, OK_BLOCK)).await;
+        next_frame(&mut socket, GOAWAY).await;
+    });
+    let ringway = on_one_worker(&backend, HTTP2).await;
+    let mut bystander =
+        connect_and_write(ringway.address(), "POST / HTTP/1.1\r\nHost: x\r\n\r\n").await;
+    ringway.wait_for_metric("ringway_upstream_in_flight", &[], 1.0).await;
+    let leaving = connect_and_write(ringway.address(), GET).await;
+    ringway.wait_for_metric("ringway_upstream_in_flight", &[], 2.0).await;
+    drop(leaving);
+    assert_eq!(statuses(&read_head(&mut bystander).await), [200]);
+}
+
+#[tokio::test]
+async fn malformed_responses_do_not_pile_up_on_a_shared_http2_connection() {
+    let backend = Backend::raw("a", |mut socket| async move {
+        greet_client(&mut socket).await;
+        let malformed = [OK_BLOCK, b"\x00\x0aconnection\x05close"].concat();
+        while let Some(request) = next_frame(&mut socket, HEADERS).await {
+            write(&mut socket, frame(HEADERS, WHOLE_MESSAGE, request.stream, &malformed)).await;
+        }
+    });
+    let ringway = on_one_worker(&backend, HTTP2).await;
+    let mut client = ringway.connect().await;
+    for _ in 0..1100 {
+        assert_eq!(client.get("/", &[]).await.status, 502);
+    }
+    let ended = [("scope", "connection")];
+    assert_eq!(ringway.metrics().await.sum("ringway_http2_errors_total", &ended), 0.0);
+}
+
+#[tokio::test]
+async fn oversized_http2_trailers_are_refused_and_not_shortened() {
+    let backend = Backend::start("a");
+    let ringway = on_one_worker(&backend, "").await;
+    let mut client = h2_client(Connection::socket(ringway.address()).await, 1 << 16).await;
+    let (response, mut body) = client.send_request(head("POST", "/", &[]), false).unwrap();
+    body.send_data(Bytes::from("body"), false).unwrap();
+    let field =
+        |number| (format!("x-{number}").parse().unwrap(), "v".repeat(4000).parse().unwrap());
+    body.send_trailers((0..30).map(field).collect()).unwrap();
+    assert_eq!(soon("a response", response).await.unwrap().status(), 431);
+    assert!(backend.seen().is_empty());
 }

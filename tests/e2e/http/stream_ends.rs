@@ -217,3 +217,9 @@ async fn a_grpc_client_that_cannot_read_a_reset_gets_a_status() {
         assert_eq!(reply.header("grpc-status"), Some("14"), "{kind}");
     }
 }
+
+#[tokio::test]
+async fn a_response_that_is_only_nearly_chunked_is_not_passed_on_as_whole() {
+    let backend = canned("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked,\r\n\r\n5\r\nhello\r\n");
+    assert_eq!(in_front_of(&backend, "", "").await.get("/", &[]).await.status, 502);
+}
