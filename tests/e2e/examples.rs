@@ -237,6 +237,11 @@ async fn rooms_in_use_stay_through_a_scale_out_and_a_drain() {
 
 /// Hands out a new id in each way that the recipes learn, and answers 404 to another server's.
 fn session_server(name: &'static str) -> Backend {
+    session_server_sending(name, r#"0{"sid":"ID"}"#)
+}
+
+/// As [`session_server`], with the id in place of `ID` in `body`.
+fn session_server_sending(name: &'static str, body: &'static str) -> Backend {
     let made = AtomicUsize::new(0);
     Backend::with(name, move |request| {
         let sent = format!("{} {:?}", request.uri(), request.headers());
@@ -244,9 +249,10 @@ fn session_server(name: &'static str) -> Backend {
         let response = match (sent.contains("made-by-"), sent.contains(&format!("by-{name}-"))) {
             (true, is_own) => Response::builder().status(if is_own { 200 } else { 404 }),
             (false, _) => (Response::builder().header("mcp-session-id", &id))
+                .header("location", format!("http://example.test/files/{id}"))
                 .header("set-cookie", format!("JSESSIONID={id}; Path=/; HttpOnly")),
         };
-        std::future::ready(response.body(full(format!(r#"0{{"sid":"{id}"}}"#))).unwrap())
+        std::future::ready(response.body(full(body.replace("ID", &id))).unwrap())
     })
 }
 
@@ -273,6 +279,43 @@ async fn mcp_sessions_reach_the_server_that_began_them() {
         client.send("POST", "/mcp", &[("mcp-session-id", id)], "{}").await
     })
     .await;
+}
+
+#[tokio::test]
+async fn mcp_messages_reach_the_server_that_has_their_event_stream() {
+    for (event, target) in [
+        ("event: endpoint\ndata: /messages?sessionId=ID\n\n", "/messages?sessionId="),
+        ("event: endpoint\r\ndata: /messages/?session_id=ID\r\n\r\n", "/messages/?session_id="),
+    ] {
+        let backends = NAMES.map(|name| session_server_sending(name, event));
+        assert_sessions_last(&example("mcp-sse", &backends), async |client, id| {
+            client.send("POST", &format!("{target}{id}"), &[], "{}").await
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn tus_uploads_reach_the_server_that_created_them() {
+    let backends = NAMES.map(session_server);
+    assert_sessions_last(&example("tus", &backends), async |client, id| {
+        client.send("PATCH", &format!("/files/{id}"), &[], "a chunk").await
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_hocuspocus_document_has_one_server_however_its_name_is_escaped() {
+    let backends = Backend::several(NAMES);
+    let ringway = Ringway::start(&example("hocuspocus", &backends)).await;
+    let (mut client, mut used) = (ringway.connect().await, BTreeSet::new());
+    for number in 0..30 {
+        let server = client.get(&format!("/?document=team%2F{number}"), &[]).await.body;
+        assert_eq!(client.get(&format!("/?document=team/{number}"), &[]).await.body, server);
+        used.insert(server);
+    }
+    assert_eq!(used.len(), 3);
+    assert_eq!(client.get("/", &[]).await.status, 400);
 }
 
 #[tokio::test]
