@@ -11,7 +11,7 @@ use super::common::Error;
 use super::offline;
 use crate::config::{Config, Listener, Source};
 use crate::protocol::http1;
-use crate::proxy::{self, Explanation, Fields, Question};
+use crate::proxy::{self, Explanation, Fields, RequestToExplain};
 
 const EXAMPLES: &str = "\
 Nothing is sent. Every upstream is taken to be up and idle, and no key to be held.
@@ -59,9 +59,9 @@ impl Args {
     pub(super) fn run(self) -> Result<(), Error> {
         let url = Url::parse(&self.url)?;
         let config = Source::Files(self.config.clone()).load().map_err(Error::Config)?;
-        let question = self.question(&url, self.chosen_listener(&config, &url)?)?;
+        let to_explain = self.to_explain(&url, self.chosen_listener(&config, &url)?)?;
         let explanation =
-            proxy::explain(&config, question, |pool| offline::snapshot(&config, pool))?;
+            proxy::explain(&config, to_explain, |pool| offline::snapshot(&config, pool))?;
 
         let mut out = BufWriter::new(io::stdout().lock());
         if self.json {
@@ -76,13 +76,13 @@ impl Args {
     fn chosen_listener<'a>(&self, config: &'a Config, url: &Url) -> Result<&'a Listener, Error> {
         let listeners = config.listeners.iter().map(Arc::as_ref);
         let names = |it: &Listener| it.name.clone().into_iter().chain([it.address.to_string()]);
-        let misfit = |it: &&Listener| {
+        let mismatch = |it: &&Listener| {
             let is_elsewhere = it.address.to_string() != url.host;
             (it.address.port() != url.port(), it.tls.is_some() != url.is_https, is_elsewhere)
         };
         let chosen = match &self.listener {
             Some(wanted) => listeners.clone().find(|it| names(it).any(|name| name == *wanted)),
-            None => listeners.clone().min_by_key(misfit),
+            None => listeners.clone().min_by_key(mismatch),
         };
         chosen.ok_or_else(|| {
             let names = listeners.flat_map(names).collect::<Vec<_>>().join(", ");
@@ -90,7 +90,11 @@ impl Args {
         })
     }
 
-    fn question<'a>(&self, url: &Url, listener: &'a Listener) -> Result<Question<'a>, Error> {
+    fn to_explain<'a>(
+        &self,
+        url: &Url,
+        listener: &'a Listener,
+    ) -> Result<RequestToExplain<'a>, Error> {
         let body = match self.body.as_deref().map(|text| (text, text.strip_prefix('@'))) {
             Some((_, Some(file))) => std::fs::read(file)
                 .map_err(|error| Error::Failed(format!("cannot read {file}: {error}")))?,
@@ -98,8 +102,8 @@ impl Args {
             None => Vec::new(),
         };
         let usual = if self.body.is_some() { Method::POST } else { Method::GET };
-        let mended = http1::escape_target(format!("GET {} HTTP/1.1", url.target).as_bytes());
-        let target = mended.as_ref().map_or(url.target.as_bytes(), |(_, mended)| mended);
+        let escaped = http1::escape_target(format!("GET {} HTTP/1.1", url.target).as_bytes());
+        let target = escaped.as_ref().map_or(url.target.as_bytes(), |(_, escaped)| escaped);
         let mut request =
             Request::builder().method(self.method.clone().unwrap_or(usual)).uri(target);
         let lacks = |name| self.headers.iter().all(|(given, _)| given != name);
@@ -114,12 +118,12 @@ impl Args {
         let request = request.body(()).map_err(|error| {
             Error::Usage(format!("{:?} is not a URL that can be sent: {error}", self.url))
         })?;
-        Ok(Question {
+        Ok(RequestToExplain {
             listener,
             port: Some(listener.address.port()).filter(|&port| port != 0).unwrap_or(url.port()),
             peer: self.client.to_canonical(),
             head: request.into_parts().0,
-            sent_target: mended.map(|_| url.target.clone().into()),
+            sent_target: escaped.map(|_| url.target.clone().into()),
             body,
         })
     }

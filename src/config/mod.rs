@@ -40,7 +40,7 @@ pub use balance::{Balance, Keyless, MissingKey};
 pub use conditions::{Conditions, FieldMatch};
 pub use files::list as list_files;
 pub use health::{Expect, HealthCheck, Probe};
-pub use hold::OnMove;
+pub use hold::{Holding, OnMove};
 pub use key::{KeyPart, KeySource, KeySpec};
 pub use key_options::KeyOptions;
 pub use learn::{Learn, LearnSource};

@@ -3,7 +3,7 @@
 use humantime::format_duration;
 
 use super::setting::{Setting, SettingChange, changes};
-use crate::config::{Balance, Learn, Pool};
+use crate::config::{Balance, Holding, Learn, Pool};
 
 pub fn pool_changes(old: &Pool, new: &Pool) -> Vec<SettingChange> {
     // `missing_key` follows `balance`, so it would only repeat a change of that.
@@ -48,16 +48,17 @@ fn settings(pool: &Pool) -> Vec<Setting> {
         rules: _,
         tls: _,
     } = pool;
+    let Holding { on_move, hold_for, max_keys, learn } = holding;
     vec![
         Setting::shown("key", key),
         Setting::shown("balance", balance.name()),
         Setting::shown("placement", placement.name()),
         Setting::shown("points_per_weight", points_per_weight),
         Setting::shown("missing_key", missing_key.name()),
-        Setting::shown("on_move", holding.on_move.name()),
-        Setting::shown("hold_for", format_duration(holding.hold_for)),
-        Setting::shown("max_held_keys", holding.max_keys),
-        Setting::opaque("learn", holding.learn.iter().map(Learn::to_string).collect::<Vec<_>>()),
+        Setting::shown("on_move", on_move.name()),
+        Setting::shown("hold_for", format_duration(*hold_for)),
+        Setting::shown("max_held_keys", max_keys),
+        Setting::opaque("learn", learn.iter().map(Learn::to_string).collect::<Vec<_>>()),
         Setting::opaque("pin", pin),
         Setting::optional("max_load", max_load.map(|bound| bound.factor)),
         Setting::optional("spill_above", max_load.map(|bound| bound.spill_above)),

@@ -1,12 +1,12 @@
-//! What would be done with a request. It takes the steps of `plan.rs`, with no socket.
+//! What would be done with a request. It calls what `prepare.rs` calls, with no socket.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::HeaderMap;
 use http::request::Parts;
+use http::{HeaderMap, Request, header};
 use serde::Serialize;
 
 use super::prepare;
@@ -16,12 +16,13 @@ use crate::key::{BodyFormat, BodyKeys};
 use crate::pool::PoolSnapshot;
 use crate::protocol::BodyLength;
 use crate::protocol::failure::Failure;
+use crate::protocol::fields::MAX_FIELDS;
 use crate::protocol::local_response::LocalResponse;
 use crate::request::ip_text;
 use crate::request::{self, Arrival, CheckedHead, Origin, Received};
 use crate::route::{Decision, HeaderEdits, Router};
 
-pub struct Question<'a> {
+pub struct RequestToExplain<'a> {
     pub listener: &'a Listener,
     pub port: u16,
     pub peer: IpAddr,
@@ -33,27 +34,27 @@ pub struct Question<'a> {
 #[derive(Default, Serialize)]
 pub struct Explanation {
     pub listener: String,
-    pub route: Option<Place>,
+    pub route: Option<RouteLocation>,
     pub pool: Option<String>,
-    pub key: Option<Key>,
+    pub key: Option<ExplainedKey>,
     /// `pin`, `hash`, or the pool's rule for requests without a key.
     pub placed_by: Option<&'static str>,
     /// `None` where that depends on the traffic.
     pub upstream: Option<String>,
     pub fallbacks: Vec<String>,
-    pub request: Option<Forwarded>,
-    pub answer: Option<Answered>,
+    pub request: Option<ForwardedRequest>,
+    pub answer: Option<ExplainedResponse>,
 }
 
 #[derive(Serialize)]
-pub struct Place {
+pub struct RouteLocation {
     #[serde(serialize_with = "as_text")]
     pub file: PathBuf,
     pub line: usize,
 }
 
 #[derive(Serialize)]
-pub struct Key {
+pub struct ExplainedKey {
     pub source: String,
     text: String,
     hex: String,
@@ -62,14 +63,14 @@ pub struct Key {
 }
 
 #[derive(Serialize)]
-pub struct Forwarded {
+pub struct ForwardedRequest {
     pub method: String,
     pub target: String,
     pub headers: Fields,
 }
 
 #[derive(Serialize)]
-pub struct Answered {
+pub struct ExplainedResponse {
     pub status: u16,
     pub cause: &'static str,
     pub headers: Fields,
@@ -79,47 +80,83 @@ pub struct Answered {
 pub type Fields = Vec<(String, String)>;
 
 /// A request that has its pool.
-struct Routed<'a> {
+struct RoutedRequest<'a> {
     pool: &'a Arc<Pool>,
     checked: CheckedHead,
     origin: Origin,
 }
 
-struct Rehearsal<'a> {
-    question: Question<'a>,
-    asked: RequestSummary,
+struct Explainer<'a> {
+    input: RequestToExplain<'a>,
+    summary: RequestSummary,
     edits: Option<Box<HeaderEdits>>,
-    told: Explanation,
+    explanation: Explanation,
 }
 
-/// `snapshot_of` is asked only about the request's own pool.
+/// `snapshot_of` is summary only about the request's own pool.
 pub fn explain<E>(
     config: &Config,
-    question: Question,
+    input: RequestToExplain,
     snapshot_of: impl FnOnce(&Arc<Pool>) -> Result<Arc<PoolSnapshot>, E>,
 ) -> Result<Explanation, E> {
-    let Listener { name, address, .. } = question.listener;
+    let Listener { name, address, .. } = input.listener;
     let listener = name.clone().unwrap_or_else(|| address.to_string());
-    let told = Explanation { listener, ..Default::default() };
-    let mut rehearsal =
-        Rehearsal { asked: RequestSummary::of(&question.head), question, edits: None, told };
-    let outcome = match rehearsal.route(config) {
+    let explanation = Explanation { listener, ..Default::default() };
+    let mut explainer =
+        Explainer { summary: RequestSummary::of(&input.head), input, edits: None, explanation };
+    let length = match read_head(&explainer.input) {
+        Ok(length) => length,
+        Err(failure) => {
+            // A head that cannot be read is answered without regard to its method or content type.
+            explainer.summary = RequestSummary::of(&Request::new(()).into_parts().0);
+            explainer.answer(failure.into());
+            return Ok(explainer.explanation);
+        }
+    };
+    let outcome = match explainer.route(config, length) {
         Ok(routed) => {
             let snapshot = snapshot_of(routed.pool)?;
-            rehearsal.forward(&routed, &snapshot).map_err(LocalResponse::from)
+            explainer.forward(&routed, &snapshot, length).map_err(LocalResponse::from)
         }
         Err(answer) => Err(answer),
     };
     if let Err(answer) = outcome {
-        rehearsal.answer(answer);
+        explainer.answer(answer);
     }
-    Ok(rehearsal.told)
+    Ok(explainer.explanation)
 }
 
-impl Rehearsal<'_> {
-    fn route<'c>(&mut self, config: &'c Config) -> Result<Routed<'c>, LocalResponse> {
-        let Question { listener, port, peer, ref mut head, ref mut sent_target, ref body } =
-            self.question;
+/// The length that the head gives its body, or why the HTTP/1 codec would refuse the head.
+fn read_head(
+    RequestToExplain { head, listener, sent_target, .. }: &RequestToExplain,
+) -> Result<BodyLength, Failure> {
+    let target = sent_target.as_ref().map_or(head.uri.to_string().len(), Bytes::len);
+    let fields = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4);
+    let size =
+        head.method.as_str().len() + target + "  HTTP/1.1\r\n\r\n".len() + fields.sum::<usize>();
+    if size > listener.max_header_size || head.headers.len() > MAX_FIELDS {
+        return Err(Failure::HeadersTooLarge);
+    }
+    if let Some(codings) = head.headers.get_all(header::TRANSFER_ENCODING).iter().next_back() {
+        let last = codings.as_bytes().rsplit(|&byte| byte == b',').next().unwrap_or_default();
+        let is_chunked = last.trim_ascii().eq_ignore_ascii_case(b"chunked");
+        return is_chunked.then_some(BodyLength::Unknown).ok_or(Failure::BadRequest);
+    }
+    let mut lengths = head.headers.get_all(header::CONTENT_LENGTH).iter();
+    let Some(first) = lengths.next() else { return Ok(BodyLength::NoBody) };
+    let digits = first.to_str().ok().filter(|text| !text.starts_with('+'));
+    let length = digits.and_then(|it| it.parse().ok()).filter(|_| lengths.all(|it| it == first));
+    length.map(BodyLength::Known).ok_or(Failure::BadRequest)
+}
+
+impl Explainer<'_> {
+    fn route<'c>(
+        &mut self,
+        config: &'c Config,
+        length: BodyLength,
+    ) -> Result<RoutedRequest<'c>, LocalResponse> {
+        let RequestToExplain { listener, port, peer, ref mut head, ref mut sent_target, .. } =
+            self.input;
         let arrival = Arrival {
             listener,
             default_pool: listener.pool.as_ref().and_then(|name| config.pool_index(name)),
@@ -134,27 +171,37 @@ impl Rehearsal<'_> {
         let router = Router::new(config);
         let Decision { route, pool, edits } =
             router.decide(&Received { head, checked: &checked, origin: &origin }, &arrival);
-        self.told.route = route.map(|route| Place { file: route.file.clone(), line: route.line });
+        self.explanation.route =
+            route.map(|route| RouteLocation { file: route.file.clone(), line: route.line });
         self.edits = edits;
         let pool = &config.pools[pool?];
         if !request::spend_forward(head) {
             return Err(LocalResponse::as_last_hop(&head.method));
         }
-        self.told.pool = Some(pool.name.clone());
-        if pool.max_body_size.is_some_and(|limit| body.len() as u64 > limit) {
+        self.explanation.pool = Some(pool.name.clone());
+        if matches!((length, pool.max_body_size), (BodyLength::Known(length), Some(limit)) if length > limit)
+        {
             return Err(Failure::BodyTooLarge.into());
         }
-        Ok(Routed { pool, checked, origin })
+        Ok(RoutedRequest { pool, checked, origin })
     }
 
     fn forward(
         &mut self,
-        Routed { pool, checked, origin }: &Routed,
+        RoutedRequest { pool, checked, origin }: &RoutedRequest,
         snapshot: &PoolSnapshot,
+        length: BodyLength,
     ) -> Result<(), Failure> {
-        let (Question { head, body, .. }, told) = (&mut self.question, &mut self.told);
-        let length = BodyLength::Known(body.len() as u64);
-        let body_keys = match super::buffer::is_read_ahead(pool, length, &self.asked, checked) {
+        let (RequestToExplain { head, body, .. }, explanation) =
+            (&mut self.input, &mut self.explanation);
+        // A chunked body meets its limits only as it is read, which may be after the key is missed.
+        let size = body.len() as u64;
+        let is_too_large = pool.max_body_size.is_some_and(|limit| size > limit);
+        let is_read_ahead = super::buffer::is_read_ahead(pool, length, &self.summary, checked);
+        if is_too_large && is_read_ahead {
+            return Err(Failure::BodyTooLarge);
+        }
+        let body_keys = match is_read_ahead && size <= pool.request_buffer {
             true => BodyKeys::of(pool, BodyFormat::of(&head.headers), body),
             false => BodyKeys::default(),
         };
@@ -162,30 +209,31 @@ impl Rehearsal<'_> {
         let pinned =
             request::pinned_member(&head.headers, snapshot).map(|it| &members[it].upstream);
         let found = Received { head, checked, origin }.key(&pool.key, &body_keys);
-        told.key = found.as_ref().map(|(source, bytes)| Key::new(source.to_string(), bytes));
+        explanation.key =
+            found.as_ref().map(|(source, bytes)| ExplainedKey::new(source.to_string(), bytes));
         let is_missing = found.is_none();
         let key = prepare::key_or_stand_in(found.map(|it| it.1), pool, origin, pinned.is_some())?;
         let key = key.filter(|_| pool.balance == Balance::Hash);
 
-        let mut order: Vec<&str> = match &key {
-            Some(key) => ring.fallbacks(key).collect(),
-            None => ring.nodes().iter().map(|node| &*node.name).collect(),
-        };
-        let first = pinned.map(|it| &*it.name).or(order.first().copied());
-        let first = first.and_then(|name| members.position(name)).ok_or(Failure::NoUpstream)?;
-        let first = &members[first].upstream;
-        if pinned.is_some() || key.is_some() {
-            told.upstream = Some(first.name.clone());
-            order.retain(|name| *name != first.name);
+        let order = snapshot.fallback_order(key.as_deref().map(|key| ring.hash(key)), 0);
+        let mut order: Vec<_> = order.map(|member| &members[member].upstream).collect();
+        let first = pinned.or(order.first().copied()).ok_or(Failure::NoUpstream)?;
+        if is_too_large {
+            return Err(Failure::BodyTooLarge);
         }
-        told.fallbacks = order.into_iter().map(str::to_owned).collect();
-        told.placed_by = Some(match &key {
+        if pinned.is_some() || key.is_some() {
+            explanation.upstream = Some(first.name.clone());
+            order.retain(|upstream| upstream.name != first.name);
+        }
+        explanation.fallbacks = order.iter().map(|upstream| upstream.name.clone()).collect();
+        explanation.placed_by = Some(match &key {
             _ if pinned.is_some() => "pin",
             Some(_) => "hash",
             None => pool.missing_key.name(),
         });
         if let Some(stand_in) = key.filter(|_| is_missing) {
-            told.key = Some(Key::new("client_ip (missing_key)".to_owned(), &stand_in));
+            explanation.key =
+                Some(ExplainedKey::new("client_ip (missing_key)".to_owned(), &stand_in));
         }
 
         request::make_outgoing(head, checked, origin, prepare::protocol_for(pool, checked));
@@ -194,7 +242,7 @@ impl Rehearsal<'_> {
         }
         let edits = self.edits.as_deref();
         crate::route::address_to(&mut head.headers, checked, edits, &first.name, &first.authority);
-        told.request = Some(Forwarded {
+        explanation.request = Some(ForwardedRequest {
             method: head.method.to_string(),
             target: head.uri.to_string(),
             headers: fields(&head.headers),
@@ -204,8 +252,12 @@ impl Rehearsal<'_> {
 
     fn answer(&mut self, answer: LocalResponse) {
         let cause = answer.0.cause;
-        let (head, body) = answer.into_response(&self.asked, self.edits.as_deref());
-        self.told.answer = Some(Answered {
+        let (mut head, body) = answer.into_response(&self.summary, self.edits.as_deref());
+        // The codec adds this to a response that has no body and does not say so.
+        if body.is_none() && !self.summary.is_head && !matches!(head.status.as_u16(), 204 | 304) {
+            head.headers.entry(header::CONTENT_LENGTH).or_insert(0.into());
+        }
+        self.explanation.answer = Some(ExplainedResponse {
             status: head.status.as_u16(),
             cause,
             headers: fields(&head.headers),
@@ -214,7 +266,7 @@ impl Rehearsal<'_> {
     }
 }
 
-impl Key {
+impl ExplainedKey {
     fn new(source: String, bytes: &[u8]) -> Self {
         let hex = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
         let escaped = match str::from_utf8(bytes) {

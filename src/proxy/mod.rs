@@ -22,6 +22,6 @@ mod upload;
 mod websocket;
 
 pub use buffer::buffer_use;
-pub use explain::{Explanation, Fields, Question, explain};
+pub use explain::{Explanation, Fields, RequestToExplain, explain};
 pub use local::refuse_connection;
 pub use serve::serve;

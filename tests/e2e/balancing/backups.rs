@@ -58,6 +58,9 @@ async fn a_retry_reaches_the_backup_that_will_own_its_key_and_the_tools_say_so()
         let key = key_for(&ring_of(&["x", "y"]), &order);
         let ringway = Ringway::start(&text).await;
         let answers = [
+            printed(
+                run_on(&text, &["explain", "--json", "-H", &format!("X-Key: {key}"), "/"]).await,
+            ),
             printed(run_on(&text, &["locate", "--json", &key]).await),
             get(ringway.admin(), &format!("/api/locate?key={key}"), &[]).await.text().to_owned(),
         ];

@@ -2,6 +2,7 @@
 
 mod balance;
 mod explain;
+mod explain_generated;
 mod guards;
 mod headers;
 mod keys;
