@@ -189,6 +189,39 @@ tests:
                 r cannot use its store,
                 so replicas may place new keys differently.
 
+  - name: a long doubt fires, and a short one does not
+    interval: 1m
+    input_series:
+      - series: ringway_upstream_in_doubt_seconds{instance="r",upstream="a"}
+        values: 0 6 0 20
+    alert_rule_test:
+      - {alertname: RingwayUpstreamInDoubt, eval_time: 1m}
+      - alertname: RingwayUpstreamInDoubt
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: r, upstream: a}
+            exp_annotations:
+              summary: >-
+                r has not reached a for 20s.
+                Its sessions move once no replica has reached it for move_after.
+
+  - name: keys that move fire, unless a drain moves them
+    interval: 1m
+    input_series:
+      - series: ringway_held_keys_moved_total{pool="web",reason="gone"}
+        values: 0 0 7 7
+      - series: ringway_held_keys_moved_total{pool="web",reason="drain"}
+        values: 0 5 9 9
+    alert_rule_test:
+      - alertname: RingwayHeldKeysMoved
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: web, reason: gone}
+            exp_annotations:
+              summary: >-
+                Held keys of web have moved (gone),
+                so their sessions may be lost.
+
   - name: streams that stay off their owner fire, and those that end do not
     interval: 1m
     input_series:

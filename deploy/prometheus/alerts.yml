@@ -117,6 +117,26 @@ groups:
             Keys of {{ $labels.pool }} are split over upstreams.
             Set on_move to "hold" or "close".
 
+      - alert: RingwayUpstreamInDoubt
+        expr: ringway_upstream_in_doubt_seconds > 15
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.instance }} has not reached {{ $labels.upstream }}
+            for {{ $value | humanizeDuration }}.
+            Its sessions move once no replica has reached it for move_after.
+
+      - alert: RingwayHeldKeysMoved
+        expr: |
+          sum by (job, pool, reason) (
+            increase(ringway_held_keys_moved_total{reason!="drain"}[10m])
+          ) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Held keys of {{ $labels.pool }} have moved ({{ $labels.reason }}),
+            so their sessions may be lost.
+
       - alert: RingwayHeldKeysEvicted
         expr: |
           sum by (job, pool) (

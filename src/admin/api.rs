@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::config::Balance;
-use crate::hold::Digest;
+use crate::hold::{Digest, Moves};
 use crate::pool::{Member, MemberState, PoolSnapshot};
 use crate::process::Process;
 use crate::protocol::failure::Failure;
@@ -83,6 +83,7 @@ fn pool_status(pool: &PoolSnapshot) -> Value {
             "moved": change.moved,
         })
     });
+    let moves = pool.members.held.iter().flat_map(|table| table.recent_moves());
     json!({
         "name": config.name,
         "key": config.key.to_string(),
@@ -94,15 +95,21 @@ fn pool_status(pool: &PoolSnapshot) -> Value {
         "fingerprint": pool.ring.fingerprint(),
         "upstreams": pool.iter().map(|(member, state)| upstream_status(pool, member, state)).collect::<Value>(),
         "changes": changes.collect::<Value>(),
+        "moves": moves.map(moves_status).collect::<Value>(),
     })
+}
+
+fn moves_status(Moves { from, reason, keys, time }: Moves) -> Value {
+    json!({ "time": time as f64 / 1e3, "from": from, "reason": reason.name(), "keys": keys })
 }
 
 fn upstream_status(pool: &PoolSnapshot, member: &Member, state: &MemberState) -> Value {
     let upstream = &member.upstream;
     let (counts, idle) = (&upstream.counts, upstream.idle_time());
     let held_keys = pool.members.held_keys(&upstream.name);
-    let is_unused =
-        idle.is_none_or(|idle| idle >= QUIET_AFTER) && (held_keys == 0 || !state.healthy);
+    let doubt = pool.members.doubt(&upstream.name);
+    let is_unused = idle.is_none_or(|idle| idle >= QUIET_AFTER)
+        && (held_keys == 0 || (!state.healthy && doubt.is_none()));
     let responses = (0..5).map(|class| counts.sum(|counts| &counts.responses[class]));
     let errors = Failure::ALL.iter().map(|&failure| counts.sum(|counts| counts.errors.of(failure)));
     json!({
@@ -115,6 +122,9 @@ fn upstream_status(pool: &PoolSnapshot, member: &Member, state: &MemberState) ->
         "backup": state.role.is_backup,
         "quiet": state.role.is_draining() && is_unused,
         "held_keys": held_keys,
+        "streams": counts.sum(|counts| &counts.streams),
+        "in_doubt_for": doubt.map(|doubt| doubt.lasted.as_secs_f64()),
+        "moves_in": doubt.and_then(|doubt| doubt.left).map(|left| left.as_secs_f64()),
         "idle_seconds": idle.map(|idle| idle.as_secs_f64()),
         "slow_start": state.ramp.map(|ramp| ramp.fraction()),
         "key_share": pool.key_share(&upstream.name),
@@ -129,9 +139,12 @@ pub fn locate(snapshot: &Snapshot, query: &str) -> Result<Value, ApiError> {
     let pool = chosen_pool(snapshot, query)?;
     let missing = || bad_request("add key=KEY to the query");
     let key = parameter(query, "key").filter(|key| !key.is_empty()).ok_or_else(missing)?;
-    let home =
-        pool.members.held.as_ref().and_then(|it| it.home_of(Digest::of(&key), clock::micros_now()));
-    let home = home.filter(|home| pool.state(&home.name).is_some_and(|state| state.healthy));
+    let home = pool
+        .members
+        .held
+        .as_ref()
+        .and_then(|it| it.holder_of(Digest::of(&key), clock::micros_now()));
+    let home = home.filter(|home| !pool.is_gone(home));
     let (name, balance) = (pool.name(), pool.members.config.balance);
     if home.is_none() && balance != Balance::Hash {
         let why = format!("pool {name} places requests by {}, not by key", balance.name());

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::exposition::{Definition as Def, Exposition};
 use crate::counters::{Diversion, LocalResponseCounts};
+use crate::hold::MoveReason;
 use crate::pool::{Member, MemberState, PoolSnapshot, Reason, UpstreamName};
 use crate::process::Process;
 use crate::protocol::failure::Failure;
@@ -43,7 +44,10 @@ const OFF_OWNER: Def =
 const CLOSED: Def = Def("ringway_streams_closed_total", "Streams closed because their key moved.");
 const LEARNED: Def = Def("ringway_keys_learned_total", "Keys that upstreams handed out.");
 const EVICTED: Def = Def("ringway_held_keys_evicted_total", "Keys dropped at max_held_keys.");
-const STORE_UP: Def = Def("ringway_store_up", "1 if the store answers in time.");
+const KEYS_MOVED: Def = Def("ringway_held_keys_moved_total", "Held keys that left their upstream.");
+const IN_DOUBT: Def =
+    Def("ringway_upstream_in_doubt_seconds", "How long the upstream has been in doubt, or 0.");
+const STORE_UP: Def = Def("ringway_store_up", "1 if the store answers in time and takes writes.");
 const RELOADS: Def = Def("ringway_config_reloads_total", "Reloads, by result.");
 const LAST_RELOAD: Def =
     Def("ringway_config_last_reload_successful", "0 if the last reload failed.");
@@ -96,6 +100,9 @@ fn add_pool(out: &mut Exposition, published: &PoolSnapshot) {
     if let Some(table) = &published.members.held {
         out.add(&LEARNED, &[pool], table.learned.load(Relaxed) as f64);
         out.add(&EVICTED, &[pool], table.evicted.load(Relaxed) as f64);
+        for reason in MoveReason::ALL {
+            out.add(&KEYS_MOVED, &[pool, ("reason", reason.name())], table.moved(reason) as f64);
+        }
         for name in published.members.iter().map(|member| &member.upstream.name) {
             out.add(&HELD, &[pool, ("upstream", name)], published.members.held_keys(name) as f64);
         }
@@ -125,6 +132,10 @@ fn add_upstream(
     ];
     for (definition, value) in gauges {
         out.add(&definition, &[pool, upstream], value);
+    }
+    if published.config().keeps_sessions() {
+        let doubt = published.members.doubt(name);
+        out.add(&IN_DOUBT, &[pool, upstream], doubt.map_or(0.0, |it| it.lasted.as_secs_f64()));
     }
     // In a large pool, series that stay at zero would be most of the scrape.
     for (class, code) in ["1xx", "2xx", "3xx", "4xx", "5xx"].into_iter().enumerate() {

@@ -13,8 +13,9 @@ use crate::worker::{PoolCounters, PoolView};
 pub struct Destination {
     /// `None` for a request that goes by turn or by load.
     pub key_hash: Option<u64>,
-    /// The member that the request's pin names, if it is up.
-    pub pinned: Option<usize>,
+    /// A hash of the request's pin. If the pin's upstream is gone, this alone places the request, so
+    /// that all requests with that pin meet.
+    pub pin_hash: Option<u64>,
 }
 
 /// Counts a request at an upstream for as long as it lives.
@@ -43,18 +44,19 @@ pub struct Picker<'a> {
 
 impl<'a> Picker<'a> {
     pub fn new(pool: &'a PoolView, destination: Destination) -> Self {
-        let first_node = match (destination.key_hash, destination.pinned) {
-            (Some(hash), _) => pool.snapshot.ring.owner_number(hash),
-            (None, _) => pool.snapshot.node_in_turn(pool.counters.turn.get()),
+        let first_node = match destination.key_hash {
+            Some(hash) => pool.snapshot.ring.owner_number(hash),
+            None => pool.snapshot.node_in_turn(pool.counters.turn.get()),
         };
         Self { pool, destination, first_node, failed: Vec::new(), last_diversion: None }
     }
 
-    /// The pinned upstream, else the first in the key's fallback order that has not failed this
-    /// request and has room.
+    /// The first upstream in the request's fallback order that has not failed it and has room.
     pub fn pick(&mut self) -> Option<InFlight> {
-        let (picked, why) = match (self.failed.is_empty(), self.destination.pinned) {
-            (true, Some(pinned)) => (self.count_at(&self.pool.upstreams[pinned]), Diversion::Pin),
+        let (picked, why) = match (self.failed.is_empty(), self.destination.pin_hash) {
+            (_, Some(_)) => {
+                (self.count_at(&self.pool.upstreams[self.untried().next()?]), Diversion::Pin)
+            }
             _ if self.goes_by_load() => (self.least_loaded()?, Diversion::Load),
             (true, None) => {
                 // A request with a pin or a held key leaves the turn to the next new client.
@@ -63,19 +65,14 @@ impl<'a> Picker<'a> {
                 }
                 (self.admit(self.owner()?).or_else(|| self.fall_back())?, Diversion::Load)
             }
-            (false, _) => (self.fall_back()?, Diversion::Retry),
+            (false, None) => (self.fall_back()?, Diversion::Retry),
         };
         Some(self.noted(picked, why))
     }
 
-    /// For an upstream that holds the key.
-    pub fn take_held(&mut self, upstream: &Rc<LocalUpstream>) -> InFlight {
-        let why = if self.has_any_failed() { Diversion::Retry } else { Diversion::Hold };
+    /// For the upstream that the request's pin or held key names.
+    pub fn take(&mut self, upstream: &Rc<LocalUpstream>, why: Diversion) -> InFlight {
         self.noted(self.count_at(upstream), why)
-    }
-
-    pub fn has_any_failed(&self) -> bool {
-        !self.failed.is_empty()
     }
 
     pub fn exclude(&mut self, upstream: &Rc<LocalUpstream>) {
@@ -121,7 +118,8 @@ impl<'a> Picker<'a> {
 
     fn untried(&self) -> impl Iterator<Item = usize> {
         let first = self.first_node.unwrap_or(0);
-        let order = self.pool.snapshot.fallback_order(self.destination.key_hash, first);
+        let hash = self.destination.pin_hash.or(self.destination.key_hash);
+        let order = self.pool.snapshot.fallback_order(hash, first);
         order.filter(|&member| !self.has_failed(&self.pool.upstreams[member]))
     }
 

@@ -84,7 +84,7 @@ fn fields<T>(
     fields.into_iter().collect()
 }
 
-fn parse_method(text: &str) -> Result<Method, String> {
+pub(super) fn parse_method(text: &str) -> Result<Method, String> {
     let method = text.to_ascii_uppercase().parse().ok().filter(|_| !text.contains(['*', '|']));
     method.ok_or_else(|| format!("{text:?} is not a method; write a list like [\"GET\", \"HEAD\"]"))
 }

@@ -3,8 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::Method;
+
+use super::conditions::parse_method;
 use super::key::KeySpec;
 use super::learn::{self, Learn};
+use super::upstreams;
 use super::value::{Section, Value};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,6 +33,11 @@ pub struct Holding {
     pub hold_for: Duration,
     pub max_keys: usize,
     pub learn: Arc<[Learn]>,
+    pub move_after: Duration,
+    pub wait_for_restart: bool,
+    /// `None` for the pool's name.
+    pub group: Option<String>,
+    pub forget_on: Vec<Method>,
 }
 
 impl Holding {
@@ -42,6 +51,10 @@ impl Holding {
             hold_for: table.or("hold_for", Duration::from_secs(600), Value::timeout),
             max_keys: table.or("max_held_keys", 1_000_000, count) as usize,
             learn: learn.into(),
+            move_after: table.or("move_after", Duration::from_secs(30), Value::duration),
+            wait_for_restart: table.or("wait_for_restart", false, Value::boolean),
+            group: table.optional("hold_group", |value| value.parse(upstreams::name)),
+            forget_on: table.or("forget_on", Vec::new(), |it| it.list(|it| it.parse(parse_method))),
         };
         holding.check_against(table, key);
         holding
@@ -51,8 +64,20 @@ impl Holding {
         let warn =
             |name, message: &str| table.get(name).into_iter().for_each(|it| it.warn(message));
         if self.on_move != OnMove::Hold {
-            for name in ["hold_for", "max_held_keys"] {
+            for name in ["hold_for", "max_held_keys", "forget_on"] {
                 warn(name, "this does nothing until on_move = \"hold\" or `learn` is set");
+            }
+            if table.get("pin").is_none() {
+                for name in ["move_after", "wait_for_restart"] {
+                    warn(
+                        name,
+                        "this does nothing until on_move = \"hold\", `learn` or `pin` is set",
+                    );
+                }
+                warn(
+                    "hold_group",
+                    "this pool shares no keys until on_move = \"hold\" or `learn` is set",
+                );
             }
             if let Some(on_move) = table.get("on_move").filter(|_| !self.learn.is_empty()) {
                 on_move.error("`learn` holds keys; write \"hold\", or delete this");

@@ -53,9 +53,9 @@ pub use redirect::Redirect;
 pub use route::{Action, HostPattern, PathPattern, Route};
 pub use rules::{HeaderRules, Rule};
 pub use server::{AccessLog, Dns, Server};
-pub use store::StoreSettings;
+pub use store::{Sentinels, StoreLocation, StoreSettings};
 pub use template::Part;
 pub use tls::UpstreamTls;
 pub use upstreams::{Entry, MAX_NAME_BYTES, Protocol, UpstreamSource, Weight};
 
-pub use crate::tls::{explain_tls_error, subject_of};
+pub use crate::tls::subject_of;

@@ -24,6 +24,10 @@ const KEYS: &[&str] = &[
     "hold_for",
     "learn",
     "max_held_keys",
+    "move_after",
+    "wait_for_restart",
+    "hold_group",
+    "forget_on",
     "placement",
     "points_per_weight",
     "max_load",
@@ -76,6 +80,17 @@ pub struct Pool {
     pub pin: Option<Pin>,
     pub upstreams: Vec<Entry>,
     pub health: HealthCheck,
+}
+
+impl Pool {
+    /// Whether it holds keys or pins clients, so that a failure must not move a request elsewhere.
+    pub fn keeps_sessions(&self) -> bool {
+        self.holding.on_move == OnMove::Hold || self.pin.is_some()
+    }
+
+    pub fn hold_group(&self) -> &str {
+        self.holding.group.as_ref().unwrap_or(&self.name)
+    }
 }
 
 #[derive(Debug, Clone, Copy)]

@@ -68,7 +68,7 @@ pub(super) fn suggest<'a>(word: &str, choices: impl Iterator<Item = &'a str> + C
     let likeness = |choice: &str| strsim::jaro_winkler(&word, &choice.to_lowercase());
     match choices.clone().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
         Some(best) if likeness(best) > 0.8 => format!("did you mean `{best}`?"),
-        Some(_) => format!("use one of: {}", choices.take(30).collect::<Vec<_>>().join(", ")),
+        Some(_) => format!("use one of: {}", choices.take(50).collect::<Vec<_>>().join(", ")),
         None => "none is defined".to_owned(),
     }
 }

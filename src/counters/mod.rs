@@ -129,6 +129,8 @@ impl LocalResponseCounts {
 #[derive(Default)]
 pub struct UpstreamCounts {
     pub in_flight: Count,
+    /// Those of them that are upgraded connections, event streams or long gRPC calls.
+    pub streams: Count,
     /// When a request last ended, by [`clock::millis`](crate::runtime::clock::millis); 0 for never.
     pub last_used: Count,
     /// By status class, from 1xx to 5xx.

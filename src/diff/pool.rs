@@ -48,7 +48,16 @@ fn settings(pool: &Pool) -> Vec<Setting> {
         rules: _,
         tls: _,
     } = pool;
-    let Holding { on_move, hold_for, max_keys, learn } = holding;
+    let Holding {
+        on_move,
+        hold_for,
+        max_keys,
+        learn,
+        move_after,
+        wait_for_restart,
+        group,
+        forget_on,
+    } = holding;
     vec![
         Setting::shown("key", key),
         Setting::shown("balance", balance.name()),
@@ -59,12 +68,16 @@ fn settings(pool: &Pool) -> Vec<Setting> {
         Setting::shown("hold_for", format_duration(*hold_for)),
         Setting::shown("max_held_keys", max_keys),
         Setting::opaque("learn", learn.iter().map(Learn::to_string).collect::<Vec<_>>()),
+        Setting::shown("hold_group", group.as_ref().unwrap_or(&pool.name)),
+        Setting::opaque("forget_on", forget_on),
         Setting::opaque("pin", pin),
         Setting::optional("max_load", max_load.map(|bound| bound.factor)),
         Setting::optional("spill_above", max_load.map(|bound| bound.spill_above)),
         Setting::optional("max_body_size", *max_body_size),
         Setting::shown("request_buffer", request_buffer),
         Setting::optional("slow_start", slow_start.map(format_duration)).on_upstream_change(),
+        Setting::shown("move_after", format_duration(*move_after)).on_upstream_change(),
+        Setting::shown("wait_for_restart", wait_for_restart).on_upstream_change(),
         Setting::shown("attempts", attempts).on_upstream_change(),
         Setting::opaque("retry_on", retry_on).on_upstream_change(),
         Setting::opaque("eject_on", eject_on).on_upstream_change(),

@@ -6,7 +6,8 @@ use http::{HeaderMap, HeaderValue, header};
 
 use crate::config::Config;
 use crate::config::fuzz::load;
-use crate::hold::{Names, end_of, parse_news, parse_value, value};
+use crate::hold::Holders;
+use crate::hold::format::{self, Message, Names};
 use crate::key::{BodySearch, keys_in_head};
 
 static CONFIG: LazyLock<Config> = LazyLock::new(|| {
@@ -32,15 +33,21 @@ pub fn learned_id(input: &[u8]) {
     }
 }
 
-/// What is read from the store is what this release would have written.
+/// What is read from the store means the same when it is written again.
 pub fn store_entry(input: &[u8]) {
     let names = Names::new(CONFIG.server.store.as_ref().unwrap());
-    let (millis, key, stored) = parse_news(input).unwrap_or((0, input, input));
-    assert!(end_of(millis, 1 << 60) >= 1 << 60);
-    if let Some((pool, digest)) = names.parse_key(key) {
-        assert!(names.key(pool, digest).as_bytes().eq_ignore_ascii_case(key));
+    let holders = Holders::default();
+    let mut texts = vec![input];
+    if let Some(Message::Writes { writes, .. }) = Message::parse(input) {
+        for write in writes {
+            if let Some((group, digest)) = names.parse_key(write.key) {
+                assert!(names.key(group, digest).eq_ignore_ascii_case(write.key));
+            }
+            texts.push(write.text.as_bytes());
+        }
     }
-    if let Some(upstream) = parse_value(stored) {
-        assert_eq!(value(upstream).as_bytes(), stored);
+    for text in texts {
+        let stored = format::parse(text, &holders);
+        assert_eq!(format::parse(format::text_of(&stored).as_bytes(), &holders), stored);
     }
 }

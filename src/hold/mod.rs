@@ -1,17 +1,51 @@
-//! Which upstream has a key now: the table of held keys, and its copy in a store. No HTTP.
+//! Which upstream has each key, and when that may change. Nothing here knows of HTTP.
+//!
+//! All but [`store`] is a state machine without sockets, clocks or tasks: callers pass in the time
+//! and the messages. The proxy and the simulation drive the same code.
+
+#![allow(dead_code, unused_imports, reason = "the commands and the state file will use the rest")]
 
 mod digest;
-#[cfg(test)]
-mod model;
+mod drains;
+mod entry;
+mod feed;
+mod group;
+mod holder;
+mod lease;
+mod liveness;
+mod moves;
+mod outbox;
+mod peers;
+mod record;
+mod replica;
+mod replication;
+mod report;
+mod saved;
 mod shard;
+#[cfg(test)]
+mod simulation;
 mod store;
 mod table;
+#[cfg(test)]
+mod tests;
 
 pub use digest::Digest;
-pub use store::{Keeper, Store};
+pub use group::Group;
+pub use holder::{Doubt, Holder, Holders, Standing};
+pub use lease::{Lease, Lookup};
+pub use liveness::{MoveRules, Sight};
+pub use moves::{MoveReason, Moves};
+pub use record::Rank;
+pub use replica::{Event, GroupObservation, Observation, Replica, Usage};
+pub use report::{Drain, Report};
+pub use saved::{Feed, KeyChange, SavedKey};
 #[cfg(fuzzing)]
-pub use store::{Names, end_of, parse_news, parse_value, value};
-pub use table::{Home, Lease, Table};
+pub use store::format;
+pub use store::{Store, StoreClient};
+pub use table::{Limits, Table};
 
 /// Microseconds on the process's clock, [`clock::micros`](crate::runtime::clock::micros).
 pub type Time = u64;
+
+const MILLISECOND: Time = 1000;
+const SECOND: Time = 1000 * MILLISECOND;

@@ -1,77 +1,85 @@
 //! A part of the table, small enough that no work on it holds its lock for long.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-
 use hashlink::LinkedHashMap;
 
-use super::{Digest, Home, Time};
+use super::Digest;
+use super::entry::{Entry, Unconfirmed};
+use super::record::Rank;
+
+type Entries = LinkedHashMap<Digest, Entry>;
+
+const IN_USE: usize = Rank::ALL.len();
 
 #[derive(Default)]
 pub struct Shard {
-    /// The longest unused first.
-    pub entries: LinkedHashMap<Digest, Entry>,
-    /// The entries that the store may have to hear of: those in use, or used or moved lately.
-    pub watched: Vec<Digest>,
+    /// The unused entries of each rank, the longest unused first; and then those in use.
+    lists: [Entries; IN_USE + 1],
+    pub unconfirmed: LinkedHashMap<Digest, Unconfirmed>,
 }
 
-pub struct Entry {
-    pub home: Arc<Home>,
-    /// Requests and streams that have the key now.
-    pub users: u32,
-    /// When it was last used, here or by another replica.
-    pub used: Time,
-    /// What the store last said, and until when it keeps that.
-    pub stored: Option<Arc<Home>>,
-    pub stored_until: Time,
-    pub is_watched: bool,
-}
-
-impl Entry {
-    pub fn new(home: Arc<Home>, used: Time) -> Self {
-        home.held.fetch_add(1, Relaxed);
-        Self { home, users: 0, used, stored: None, stored_until: 0, is_watched: false }
-    }
-
-    pub fn is_held(&self, now: Time, hold_for: Time) -> bool {
-        self.users > 0 || now < (self.used + hold_for).max(self.stored_until)
-    }
-
-    pub fn is_confirmed(&self) -> bool {
-        self.stored.as_ref().is_some_and(|stored| Arc::ptr_eq(stored, &self.home))
-    }
-
-    /// Says whether that is another upstream.
-    pub fn move_to(&mut self, home: &Arc<Home>) -> bool {
-        let is_other = !Arc::ptr_eq(&self.home, home);
-        if is_other {
-            home.held.fetch_add(1, Relaxed);
-            std::mem::replace(&mut self.home, home.clone()).held.fetch_sub(1, Relaxed);
-        }
-        is_other
-    }
-}
-
-impl Drop for Entry {
-    fn drop(&mut self) {
-        self.home.held.fetch_sub(1, Relaxed);
-    }
+fn list_of(entry: &Entry) -> usize {
+    if entry.users > 0 { IN_USE } else { entry.record.rank as usize }
 }
 
 impl Shard {
-    /// Removes the longest unused entry if it `may_go`, and says whether it did. One that is in use
-    /// goes to the back, as used now. `None` if another call would do nothing.
-    pub fn drop_first(&mut self, now: Time, may_go: impl Fn(&Entry) -> bool) -> Option<bool> {
-        let (&digest, first) = self.entries.front()?;
-        if first.users > 0 {
-            let is_stale = first.used < now;
-            self.entries.to_back(&digest)?.used = now;
-            return is_stale.then_some(false);
-        }
-        may_go(first).then(|| self.entries.pop_front().is_some())
+    pub fn get(&self, digest: Digest) -> Option<&Entry> {
+        self.lists.iter().rev().filter(|list| !list.is_empty()).find_map(|list| list.get(&digest))
     }
 
-    pub fn oldest_use(&self) -> Time {
-        self.entries.front().map_or(Time::MAX, |(_, entry)| entry.used)
+    /// Puts `new` where `old` was. It goes to the end of its list only if it has been used since.
+    pub fn replace(&mut self, digest: Digest, old: Option<&Entry>, new: Option<Entry>) {
+        if let Some(old) = old {
+            let keeps_place = |new: &Entry| list_of(new) == list_of(old) && new.used == old.used;
+            if !new.as_ref().is_some_and(keeps_place) {
+                self.lists[list_of(old)].remove(&digest);
+            }
+        }
+        if let Some(new) = new {
+            self.lists[list_of(&new)].replace(digest, new);
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&Digest, &Entry)> {
+        self.lists.iter().flatten()
+    }
+
+    pub fn in_use(&self) -> impl Iterator<Item = (&Digest, &Entry)> {
+        self.lists[IN_USE].iter()
+    }
+
+    /// For each rank, the longest unused entries first.
+    pub fn unused(&self) -> &[Entries] {
+        &self.lists[..IN_USE]
+    }
+
+    /// The longest unused entry of the lowest rank.
+    pub fn next_to_evict(&self) -> Option<(&Digest, &Entry)> {
+        self.unused().iter().find_map(Entries::front)
+    }
+
+    /// Restores the order of use, after entries have been loaded in another.
+    pub fn sort(&mut self) {
+        for list in &mut self.lists[..IN_USE] {
+            let mut order: Vec<_> = list.iter().map(|(digest, it)| (it.used, *digest)).collect();
+            if !order.is_sorted_by_key(|(used, _)| *used) {
+                order.sort_by_key(|(used, _)| *used);
+                for (_, digest) in &order {
+                    list.to_back(digest);
+                }
+            }
+        }
+    }
+
+    /// Gives back the memory of lists that have become much shorter.
+    pub fn shrink(&mut self) {
+        let is_sparse = |length: usize, capacity: usize| capacity > 64 && length < capacity / 4;
+        for list in &mut self.lists {
+            if is_sparse(list.len(), list.capacity()) {
+                list.shrink_to_fit();
+            }
+        }
+        if is_sparse(self.unconfirmed.len(), self.unconfirmed.capacity()) {
+            self.unconfirmed.shrink_to_fit();
+        }
     }
 }

@@ -1,238 +1,329 @@
-//! One pool's held keys. All workers share it, and it outlasts reloads.
+//! A group's held keys. All workers share the table, and it outlasts reloads.
+//!
+//! Every change goes through [`Table::edit`], which keeps the counts and the queues in step.
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::task::Waker;
 use std::time::Duration;
 
-use super::shard::{Entry, Shard};
-use super::{Digest, Time};
+use super::entry::{Entry, Slot, Unconfirmed};
+use super::feed::ChangedKeys;
+use super::holder::{Holder, Holders, lock};
+use super::moves::{MoveLog, MoveReason, Moves};
+use super::outbox::{Outbox, Priority};
+use super::record::{Rank, Stored};
+use super::shard::Shard;
+use super::{Digest, SECOND, Time};
 
 /// One for each value of a digest's first byte.
 pub(super) const SHARDS: usize = 256;
-/// Bounds the search for an unused key, in a table whose oldest are all in use.
-const MAX_STEPS_FOR_ROOM: usize = 64;
-const MAX_STEPS_UNDER_LOCK: usize = 1000;
+const MAX_EVICTIONS_AT_ONCE: usize = 64;
+const MAX_EXPIRIES_AT_ONCE: usize = 1000;
+/// A renewal is due this long before a copy of a key would last for less than `hold_for`.
+const RENEWAL_MARGIN: Time = SECOND;
 
-/// An upstream, by its name alone: a store may name one that this replica does not have.
-pub struct Home {
-    pub name: String,
-    pub held: AtomicU64,
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Limits {
+    pub hold_for: Duration,
+    pub max_keys: usize,
+    /// Whether upstreams hand out the keys.
+    pub learns: bool,
 }
 
 pub struct Table {
-    pub pool: String,
-    shards: Box<[Mutex<Shard>]>,
-    /// Each shard's longest unused key, to find the table's without their locks.
-    oldest_uses: Box<[AtomicU64]>,
-    homes: Mutex<HashMap<String, Weak<Home>>>,
-    count: AtomicUsize,
-    pub(super) hold_for: AtomicU64,
-    max_keys: AtomicUsize,
-    /// A store is being kept up to date.
-    pub(super) is_stored: AtomicBool,
-    /// Changes whenever a key that is in use goes to another upstream.
-    pub moves: AtomicU64,
+    pub group: String,
+    pub holders: Arc<Holders>,
     pub learned: AtomicU64,
     pub evicted: AtomicU64,
-}
-
-/// One use of a key. It keeps the key held, wherever that is, until it is ended.
-pub struct Lease {
-    table: Arc<Table>,
-    pub digest: Digest,
-    /// Whether the store, if there is one, had agreed to the key's place.
-    pub is_confirmed: bool,
-    /// `None` for the time of the drop.
-    ended: Option<Time>,
+    pub(super) shards: Box<[Mutex<Shard>]>,
+    /// For each shard, the rank and last use of the entry that it would evict, as one number.
+    /// The lowest is found without taking the shards' locks.
+    eviction_order: Box<[AtomicU64]>,
+    count: AtomicUsize,
+    learned_count: AtomicUsize,
+    hold_for: AtomicU64,
+    max_keys: AtomicUsize,
+    pub(super) learns: AtomicBool,
+    pub(super) has_store: AtomicBool,
+    pub(super) outbox: Mutex<Outbox>,
+    /// Woken when the outbox gets an urgent key.
+    pub(super) writer: OnceLock<Waker>,
+    pub(super) has_feeds: AtomicBool,
+    pub(super) feeds: Mutex<Vec<Weak<Mutex<ChangedKeys>>>>,
+    pub(super) move_log: Mutex<MoveLog>,
 }
 
 impl Table {
-    pub fn new(pool: &str) -> Self {
+    pub(super) fn new(group: &str, holders: Arc<Holders>, shards: usize) -> Self {
         Self {
-            pool: pool.to_owned(),
-            shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
-            oldest_uses: (0..SHARDS).map(|_| Time::MAX.into()).collect(),
-            homes: Mutex::default(),
-            count: 0.into(),
-            hold_for: 0.into(),
-            max_keys: usize::MAX.into(),
-            is_stored: false.into(),
-            moves: 0.into(),
+            group: group.to_owned(),
+            holders,
             learned: 0.into(),
             evicted: 0.into(),
+            shards: (0..shards).map(|_| Mutex::default()).collect(),
+            eviction_order: (0..shards).map(|_| u64::MAX.into()).collect(),
+            count: 0.into(),
+            learned_count: 0.into(),
+            hold_for: 0.into(),
+            max_keys: usize::MAX.into(),
+            learns: false.into(),
+            has_store: false.into(),
+            outbox: Mutex::default(),
+            writer: OnceLock::new(),
+            has_feeds: false.into(),
+            feeds: Mutex::default(),
+            move_log: Mutex::default(),
         }
     }
 
-    pub fn set_limits(&self, hold_for: Duration, max_keys: usize) {
-        self.hold_for.store(hold_for.as_micros() as Time, Relaxed);
-        self.max_keys.store(max_keys, Relaxed);
+    pub(super) fn set_limits(&self, limits: Limits) {
+        self.hold_for.store(limits.hold_for.as_micros() as Time, Relaxed);
+        self.max_keys.store(limits.max_keys, Relaxed);
+        self.learns.store(limits.learns, Relaxed);
     }
 
-    /// The one `Home` of this name.
-    pub fn home(&self, name: &str) -> Arc<Home> {
-        let mut homes = self.homes.lock().unwrap_or_else(PoisonError::into_inner);
-        homes.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
-            if homes.len() == homes.capacity() {
-                homes.retain(|_, home| home.strong_count() > 0);
-            }
-            let home = Arc::new(Home { name: name.to_owned(), held: 0.into() });
-            homes.insert(name.to_owned(), Arc::downgrade(&home));
-            home
-        })
+    pub fn shards(&self) -> std::ops::Range<usize> {
+        0..self.shards.len()
     }
 
-    /// Where the key is held, without counting as a use of it.
-    pub fn home_of(&self, digest: Digest, now: Time) -> Option<Arc<Home>> {
-        self.in_shard_of(digest, |shard| {
-            let entry = shard.entries.get(&digest)?;
-            entry.is_held(now, self.hold_for.load(Relaxed)).then(|| entry.home.clone())
-        })
+    pub fn key_count(&self) -> usize {
+        self.count.load(Relaxed)
     }
 
-    /// Uses a key that is held, if its home is `usable`, and gives what that says of the home.
-    pub fn lease<T>(
-        self: &Arc<Self>,
-        digest: Digest,
-        now: Time,
-        usable: impl FnOnce(&Arc<Home>) -> Option<T>,
-    ) -> Option<(Lease, T)> {
-        self.in_shard_of(digest, |Shard { entries, watched }| {
-            let hold_for = self.hold_for.load(Relaxed);
-            let entry = entries.get_mut(&digest).filter(|entry| entry.is_held(now, hold_for))?;
-            let found = usable(&entry.home)?;
-            Some((self.begin_use(digest, entry, watched), found))
-        })
+    pub fn moved(&self, reason: MoveReason) -> u64 {
+        lock(&self.move_log).totals[reason as usize]
     }
 
-    /// The same, but a key that has no usable home gets `wanted`, and the answer is then `None`.
-    /// Whoever comes first decides.
-    pub fn claim<T>(
-        self: &Arc<Self>,
-        digest: Digest,
-        now: Time,
-        wanted: &Arc<Home>,
-        usable: impl FnOnce(&Arc<Home>) -> Option<T>,
-    ) -> (Lease, Option<T>) {
-        let claimed = self.in_shard_of(digest, |Shard { entries, watched }| {
-            let Some(entry) = entries.get_mut(&digest) else {
-                let entry = entries.entry(digest).or_insert(Entry::new(wanted.clone(), now));
-                return (self.begin_use(digest, entry, watched), None);
-            };
-            let is_held = entry.is_held(now, self.hold_for.load(Relaxed));
-            let found = is_held.then(|| usable(&entry.home)).flatten();
-            if !is_held {
-                entry.stored = None;
-            }
-            if found.is_none() {
-                self.move_entry(entry, wanted);
-            }
-            (self.begin_use(digest, entry, watched), found)
+    /// The newest first.
+    pub fn recent_moves(&self) -> Vec<Moves> {
+        lock(&self.move_log).recent.iter().cloned().collect()
+    }
+
+    /// Where the key is held. Asking is not a use of it.
+    pub fn holder_of(&self, digest: Digest, now: Time) -> Option<Arc<Holder>> {
+        self.read(digest, now, |entry| entry.record.holder.clone())
+    }
+
+    pub fn rank_of(&self, digest: Digest, now: Time) -> Option<Rank> {
+        self.read(digest, now, |entry| entry.record.rank)
+    }
+
+    /// Ends a key on every replica. Its open requests and streams run on.
+    pub fn end(&self, digest: Digest, now: Time) {
+        self.edit(digest, now, |slot| {
+            let Some(entry) = slot.held() else { return };
+            // A key that was used once may be made up, and those must not fill the store.
+            let is_guess = entry.record.rank == Rank::Placed;
+            slot.remove(Some(if is_guess { Stored::Absent } else { Stored::Ended }));
         });
-        self.make_room(now);
-        claimed
     }
 
-    /// Drops some keys whose time is over or that are too many, and says whether there are more.
-    pub fn expire(&self, shard: usize, now: Time) -> bool {
-        let hold_for = self.hold_for.load(Relaxed);
-        let is_due = |first: &Entry| first.used + hold_for <= now;
-        let has_more = self.in_shard(shard, |shard| {
-            let mut step = || match shard.entries.front() {
-                Some((_, first)) if is_due(first) => {
-                    shard.drop_first(now, |it| !it.is_held(now, hold_for))
+    /// Renews a shard's keys that are in use, and drops some that have expired or are too many.
+    /// Returns whether there is more to drop. Call it at least once a second.
+    pub fn maintain(&self, shard: usize, now: Time) -> bool {
+        let hold_for = self.hold_for();
+        let mut due = Vec::new();
+        let mut expired = Vec::new();
+        {
+            let mut shard = lock(&self.shards[shard]);
+            shard.shrink();
+            let needs_renewal = |(_, entry): &(_, &Entry)| self.needs_renewal(entry, now);
+            due.extend(shard.in_use().filter(needs_renewal).map(|(digest, _)| *digest));
+            for list in shard.unused().iter().filter(|list| !list.is_empty()) {
+                let over = list.iter().take_while(|(_, entry)| !entry.is_held(now, hold_for));
+                expired.extend(over.take(MAX_EXPIRIES_AT_ONCE).map(|(digest, _)| *digest));
+            }
+        }
+        for digest in due {
+            self.edit(digest, now, |slot| self.renew_if_due(slot));
+        }
+        for &digest in &expired {
+            self.edit(digest, now, |slot| {
+                if slot.held().is_none() && slot.entry.is_some() {
+                    slot.remove(None);
                 }
-                _ => None,
-            };
-            let has_more = (0..MAX_STEPS_UNDER_LOCK).all(|_| step().is_some());
-            if shard.entries.len() < shard.entries.capacity() / 8 {
-                shard.entries.shrink_to_fit();
-            }
-            has_more
-        });
-        self.make_room(now) || has_more
+            });
+        }
+        self.make_room(now) || expired.len() >= MAX_EXPIRIES_AT_ONCE
     }
 
-    pub const fn shards() -> std::ops::Range<usize> {
-        0..SHARDS
+    /// Puts a shard in the order of its keys' uses, after a load or an import.
+    pub fn sort(&self, index: usize) {
+        let mut shard = lock(&self.shards[index]);
+        shard.sort();
+        self.note_eviction_order(index, &shard);
     }
 
-    /// Says whether it evicted a key and stopped short.
+    pub(super) fn hold_for(&self) -> Time {
+        self.hold_for.load(Relaxed)
+    }
+
+    /// How much longer than `hold_for` a copy keeps a key, so that few uses need a renewal.
+    pub(super) fn slack(&self) -> Time {
+        (self.hold_for() / 10).clamp(2 * SECOND, 60 * SECOND)
+    }
+
+    fn needs_renewal(&self, entry: &Entry, now: Time) -> bool {
+        (self.has_store.load(Relaxed) || self.has_feeds.load(Relaxed))
+            && !entry.has_ended
+            && entry.promised < now + self.hold_for() + RENEWAL_MARGIN
+    }
+
+    /// For a key that is being used.
+    pub(super) fn renew_if_due(&self, slot: &mut Slot) {
+        if let Some(entry) = slot.entry.as_mut().filter(|it| self.needs_renewal(it, slot.now)) {
+            entry.promised = slot.now + self.hold_for() + self.slack();
+            slot.write_later();
+        }
+    }
+
+    pub(super) fn count_move(&self, from: &Holder, reason: MoveReason) {
+        lock(&self.move_log).add(from, reason);
+    }
+
+    /// Evicts keys beyond the limit, and returns whether there are more to evict.
     pub(super) fn make_room(&self, now: Time) -> bool {
-        let mut has_evicted = false;
-        for _ in 0..MAX_STEPS_FOR_ROOM {
-            if self.count.load(Relaxed) <= self.max_keys.load(Relaxed) {
+        (0..MAX_EVICTIONS_AT_ONCE).all(|_| self.evict_one(now))
+    }
+
+    fn evict_one(&self, now: Time) -> bool {
+        let max_keys = self.max_keys.load(Relaxed);
+        if self.key_count() <= max_keys {
+            return false;
+        }
+        let index = self.shards().min_by_key(|&shard| self.eviction_order[shard].load(Relaxed));
+        let next = lock(&self.shards[index.unwrap_or(0)]).next_to_evict().map(|(it, _)| *it);
+        let Some(digest) = next else { return false };
+        self.edit(digest, now, |slot| {
+            let is_held = slot.held().is_some();
+            let Some(entry) = slot.entry.as_ref().filter(|it| it.users == 0) else { return true };
+            // Keys of a lower rank are in use, and will make the room when their requests end.
+            if entry.record.rank == Rank::Learned && self.learned_count.load(Relaxed) <= max_keys {
                 return false;
             }
-            let oldest = (0..SHARDS).min_by_key(|&shard| self.oldest_uses[shard].load(Relaxed));
-            let hold_for = self.hold_for.load(Relaxed);
-            let dropped = self.in_shard(oldest.unwrap_or(0), |shard| {
-                let was_held =
-                    shard.entries.front().is_some_and(|(_, it)| it.is_held(now, hold_for));
-                shard.drop_first(now, |_| true).map(|dropped| (dropped, was_held))
-            });
-            let Some((dropped, was_held)) = dropped else { return false };
-            self.evicted.fetch_add(u64::from(dropped && was_held), Relaxed);
-            has_evicted |= dropped;
-        }
-        has_evicted
+            // Clients can make up keys without end, so the replica that stored one deletes it.
+            let is_deleted = is_held && entry.is_first_hand && entry.record.rank <= Rank::Reused;
+            self.evicted.fetch_add(is_held.into(), Relaxed);
+            slot.remove(is_deleted.then_some(Stored::Absent));
+            true
+        })
     }
 
-    pub(super) fn move_entry(&self, entry: &mut Entry, home: &Arc<Home>) {
-        if entry.move_to(home) && entry.users > 0 {
-            self.moves.fetch_add(1, Relaxed);
-        }
+    fn shard_of(&self, digest: Digest) -> usize {
+        usize::from(digest.0[0]) % self.shards.len()
     }
 
-    fn begin_use(
-        self: &Arc<Self>,
+    pub(super) fn read<T>(
+        &self,
         digest: Digest,
-        entry: &mut Entry,
-        watched: &mut Vec<Digest>,
-    ) -> Lease {
-        entry.users += 1;
-        if self.is_stored.load(Relaxed) && !std::mem::replace(&mut entry.is_watched, true) {
-            watched.push(digest);
-        }
-        Lease { table: self.clone(), digest, is_confirmed: entry.is_confirmed(), ended: None }
+        now: Time,
+        read: impl FnOnce(&Entry) -> T,
+    ) -> Option<T> {
+        let shard = lock(&self.shards[self.shard_of(digest)]);
+        shard.get(digest).filter(|entry| entry.is_held(now, self.hold_for())).map(read)
     }
 
-    pub(super) fn in_shard_of<T>(&self, digest: Digest, work: impl FnOnce(&mut Shard) -> T) -> T {
-        self.in_shard(digest.0[0].into(), work)
-    }
+    /// Lets `change` work on one key, under its shard's lock.
+    pub(super) fn edit<T>(
+        &self,
+        digest: Digest,
+        now: Time,
+        change: impl FnOnce(&mut Slot) -> T,
+    ) -> T {
+        let index = self.shard_of(digest);
+        let mut shard = lock(&self.shards[index]);
+        let old = shard.get(digest).cloned();
+        let has_unconfirmed = !shard.unconfirmed.is_empty();
+        let mut slot = Slot {
+            entry: old.clone(),
+            unconfirmed: has_unconfirmed.then(|| shard.unconfirmed.remove(&digest)).flatten(),
+            has_store: self.has_store.load(Relaxed),
+            hold_for: self.hold_for(),
+            now,
+        };
+        let old_queue = queue_of(&slot.unconfirmed);
 
-    pub(super) fn in_shard<T>(&self, index: usize, work: impl FnOnce(&mut Shard) -> T) -> T {
-        let mut shard = self.shards[index].lock().unwrap_or_else(PoisonError::into_inner);
-        let before = (shard.entries.len(), shard.oldest_use());
-        let result = work(&mut shard);
-        if shard.entries.len() != before.0 {
-            self.count.fetch_add(shard.entries.len().wrapping_sub(before.0), Relaxed);
+        let result = change(&mut slot);
+
+        self.requeue(digest, old_queue, queue_of(&slot.unconfirmed));
+        if let Some(unconfirmed) = slot.unconfirmed {
+            shard.unconfirmed.insert(digest, unconfirmed);
         }
-        if shard.oldest_use() != before.1 {
-            self.oldest_uses[index].store(shard.oldest_use(), Relaxed);
+        self.recount(old.as_ref(), slot.entry.as_ref());
+        if self.has_feeds.load(Relaxed) {
+            self.tell_feeds(digest, old.as_ref(), slot.entry.as_ref(), now);
         }
+        shard.replace(digest, old.as_ref(), slot.entry);
+        self.note_eviction_order(index, &shard);
         result
     }
-}
 
-impl Lease {
-    /// Ends it at a time that the caller has at hand.
-    pub fn end(mut self, now: Time) {
-        self.ended = Some(now);
-    }
-
-    pub fn table(&self) -> &Arc<Table> {
-        &self.table
-    }
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        let now = self.ended.unwrap_or_else(crate::runtime::clock::micros_now);
-        self.table.in_shard_of(self.digest, |shard| {
-            if let Some(entry) = shard.entries.to_back(&self.digest) {
-                (entry.users, entry.used) = (entry.users - 1, entry.used.max(now));
+    fn requeue(&self, digest: Digest, from: Option<Priority>, to: Option<Priority>) {
+        if from != to {
+            lock(&self.outbox).requeue(digest, from, to);
+            if let (Some(Priority::Urgent), Some(writer)) = (to, self.writer.get()) {
+                writer.wake_by_ref();
             }
-        });
+        }
     }
+
+    fn recount(&self, old: Option<&Entry>, new: Option<&Entry>) {
+        let [old_record, new_record] =
+            [old, new].map(|entry| entry.filter(|it| !it.has_ended).map(|it| &it.record));
+        if old_record == new_record {
+            return;
+        }
+        if let Some(record) = new_record {
+            record.holder.keys.fetch_add(1, Relaxed);
+            self.count.fetch_add(1, Relaxed);
+            self.learned_count.fetch_add((record.rank == Rank::Learned).into(), Relaxed);
+        }
+        if let Some(record) = old_record {
+            record.holder.keys.fetch_sub(1, Relaxed);
+            self.count.fetch_sub(1, Relaxed);
+            self.learned_count.fetch_sub((record.rank == Rank::Learned).into(), Relaxed);
+        }
+        if let (Some(old), Some(new)) = (old, new)
+            && old.users > 0
+            && old.record.holder != new.record.holder
+        {
+            self.holders.changes.fetch_add(1, Relaxed);
+        }
+    }
+
+    fn tell_feeds(&self, digest: Digest, old: Option<&Entry>, new: Option<&Entry>, now: Time) {
+        let [old, new] = [old, new].map(|entry| {
+            let held = entry.filter(|entry| entry.is_held(now, self.hold_for()));
+            held.map(|entry| (&entry.record, entry.promised))
+        });
+        if old != new {
+            let mut feeds = lock(&self.feeds);
+            feeds.retain(|feed| feed.upgrade().map(|feed| lock(&feed).add(digest)).is_some());
+            self.has_feeds.store(!feeds.is_empty(), Relaxed);
+        }
+    }
+
+    fn note_eviction_order(&self, index: usize, shard: &Shard) {
+        let order = |(_, entry): (_, &Entry)| (entry.record.rank as u64) << 60 | entry.used;
+        let order = shard.next_to_evict().map_or(u64::MAX, order);
+        // Workers share this cache line, so it is written only when the value changes.
+        if self.eviction_order[index].load(Relaxed) != order {
+            self.eviction_order[index].store(order, Relaxed);
+        }
+    }
+}
+
+/// The holders outlive a table whose group has stopped holding keys.
+impl Drop for Table {
+    fn drop(&mut self) {
+        for shard in &self.shards {
+            lock(shard).iter().for_each(|(_, entry)| self.recount(Some(entry), None));
+        }
+    }
+}
+
+fn queue_of(unconfirmed: &Option<Unconfirmed>) -> Option<Priority> {
+    let waiting = unconfirmed.as_ref().filter(|it| !it.is_in_flight)?;
+    Some(if waiting.is_urgent { Priority::Urgent } else { Priority::Background })
 }

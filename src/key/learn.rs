@@ -37,6 +37,15 @@ pub fn keys_in_head(rules: &[Learn], headers: &HeaderMap) -> Vec<Vec<u8>> {
     rules.iter().filter_map(key).collect()
 }
 
+/// Whether a response deletes a cookie that is learned, and sets no other of that name.
+pub fn deletes_key(rules: &[Learn], headers: &HeaderMap) -> bool {
+    rules.iter().any(|rule| {
+        let LearnSource::Cookie(name) = &rule.source else { return false };
+        let mut lines = set_cookie::named(headers, name).peekable();
+        lines.peek().is_some() && lines.all(|line| line.is_deletion())
+    })
+}
+
 fn key_in(options: &KeyOptions, bytes: &[u8]) -> Option<Vec<u8>> {
     options::apply(options, decoded(options, bytes)).map(Cow::into_owned)
 }

@@ -9,4 +9,4 @@ mod options;
 mod set_cookie;
 
 pub use body::{BodyFormat, BodyKeys};
-pub use learn::{BodySearch, keys_in_head};
+pub use learn::{BodySearch, deletes_key, keys_in_head};

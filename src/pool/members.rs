@@ -3,13 +3,12 @@
 use std::collections::HashMap;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use super::pin::{PinToken, pin_token};
+use super::pin_token::{PinToken, pin_token};
 use super::source::Role;
 use crate::config::{OnMove, Pool};
 use crate::counters::{PerWorker, PoolCounts};
-use crate::hold::Table;
+use crate::hold::{Doubt, Group, Holder, Table};
 use crate::upstream::Upstream;
 
 /// A pool's settings and members. It derefs to the members, in name order like the ring's nodes.
@@ -17,8 +16,10 @@ pub struct Members {
     pub config: Arc<Pool>,
     by_name: Vec<Member>,
     pub counts: PerWorker<PoolCounts>,
-    /// The index of the member that each pin names. It is empty for a pool without `pin`.
-    pub pins: HashMap<PinToken, usize>,
+    /// What it shares with the other pools of its `hold_group`.
+    pub group: Arc<Group>,
+    /// The member that each pin names. It is empty for a pool without `pin`.
+    pub pins: HashMap<PinToken, Arc<Holder>>,
     /// The held keys of a pool with `on_move = "hold"`.
     pub held: Option<Arc<Table>>,
 }
@@ -30,30 +31,31 @@ pub struct Member {
 }
 
 impl Members {
-    /// Takes over the counters and the held keys of `previous`.
+    /// Takes over the counters of `previous`.
     pub(super) fn new(
         config: Arc<Pool>,
         mut by_name: Vec<Member>,
         previous: Option<&Self>,
         workers: usize,
+        group: Arc<Group>,
     ) -> Self {
         by_name.sort_by(|a, b| a.upstream.name.cmp(&b.upstream.name));
-        let pinnable = by_name.iter().enumerate().filter(|_| config.pin.is_some());
-        let pins = pinnable
-            .map(|(index, member)| (pin_token(&config.name, &member.upstream.name), index))
+        let names = by_name.iter().map(|member| &member.upstream.name);
+        let pins = (names.filter(|_| config.pin.is_some()))
+            .map(|name| (pin_token(&config.name, name), group.holders.named(name)))
             .collect();
         let counts = previous.map_or_else(|| PerWorker::new(workers), |old| old.counts.clone());
-        let held = (config.holding.on_move == OnMove::Hold).then(|| {
-            let kept = previous.and_then(|old| old.held.clone());
-            let table = kept.unwrap_or_else(|| Arc::new(Table::new(&config.name)));
-            table.set_limits(config.holding.hold_for, config.holding.max_keys);
-            table
-        });
-        Self { config, by_name, counts, pins, held }
+        let held = group.table().filter(|_| config.holding.on_move == OnMove::Hold);
+        Self { config, by_name, counts, group, pins, held }
     }
 
     pub fn held_keys(&self, upstream: &str) -> u64 {
-        self.held.as_ref().map_or(0, |table| table.home(upstream).held.load(Relaxed))
+        self.held.as_ref().map_or(0, |table| table.holders.named(upstream).keys())
+    }
+
+    /// `None` for an upstream that is not in doubt, and in a pool that neither holds nor pins.
+    pub fn doubt(&self, upstream: &str) -> Option<Doubt> {
+        self.config.keeps_sessions().then(|| self.group.holders.named(upstream).doubt())?
     }
 
     pub fn position(&self, name: &str) -> Option<usize> {

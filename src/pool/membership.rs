@@ -1,16 +1,18 @@
 //! Keeps every pool's members in step with the configuration and the sources, and runs their
 //! health checks.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 
 use super::counter_registry::CounterRegistry;
+use super::groups::Groups;
 use super::members::{Member, Members};
-use super::source::{MemberSpec, Sources};
-use crate::config::{Config, HealthCheck, Pool, UpstreamSource};
+use super::source::{Availability, MemberSpec, Sources};
+use crate::config::{Address, Config, HealthCheck, Pool, UpstreamSource};
+use crate::hold::{Holders, Standing};
 use crate::upstream::{Checker, Endpoint, OnHealthChange, Prober, Upstream};
 
 pub struct Membership {
@@ -18,6 +20,7 @@ pub struct Membership {
     counters: Rc<CounterRegistry>,
     prober: Prober,
     on_health_change: OnHealthChange,
+    groups: Groups,
     /// In name order.
     pools: Vec<Rc<CheckedMembers>>,
 }
@@ -37,7 +40,14 @@ impl Membership {
         prober: Prober,
         on_health_change: OnHealthChange,
     ) -> Self {
-        Self { sources, counters, prober, on_health_change, pools: Vec::new() }
+        Self {
+            sources,
+            counters,
+            prober,
+            on_health_change,
+            groups: Groups::default(),
+            pools: Vec::new(),
+        }
     }
 
     /// Each pool's members, in the order of the pools' names.
@@ -48,14 +58,19 @@ impl Membership {
     /// Takes up what the sources now say of the pools in `config`. An upstream that stays keeps its
     /// health and connections, and a new one has had its first check when this returns.
     pub async fn update(&mut self, config: &Config) {
+        self.groups.update(&config.pools);
         self.pools = join_all(config.pools.iter().map(|pool| self.updated_pool(pool))).await;
         self.counters.prune();
     }
 
     async fn updated_pool(&self, config: &Arc<Pool>) -> Rc<CheckedMembers> {
-        let specs = self.sources.members(config);
+        let mut specs = self.sources.members(config);
         let found = self.pools.binary_search_by(|pool| pool.members.config.name.cmp(&config.name));
         let previous = found.ok().map(|index| &self.pools[index]);
+        let group = self.groups.of(config);
+        if let Some(previous) = previous.filter(|_| config.keeps_sessions()) {
+            specs.extend(previous.missing_from_dns(&specs, config, &group.holders));
+        }
         if let Some(previous) = previous
             && Arc::ptr_eq(&previous.members.config, config)
             && previous.specs == specs
@@ -67,7 +82,7 @@ impl Membership {
         let (members, checkers): (_, Vec<_>) = join_all(checked).await.into_iter().unzip();
         let checkers = specs.iter().map(|spec| spec.name.clone()).zip(checkers).collect();
         let previous = previous.map(|previous| &*previous.members);
-        let members = Members::new(config.clone(), members, previous, self.counters.workers);
+        let members = Members::new(config.clone(), members, previous, self.counters.workers, group);
         Rc::new(CheckedMembers { members: Arc::new(members), specs, checkers })
     }
 
@@ -109,6 +124,47 @@ impl Membership {
         let checker = checker.unwrap_or_else(start);
         (Member { upstream, role }, checker)
     }
+}
+
+impl CheckedMembers {
+    /// The members that DNS no longer lists, unless they are gone. They stay in the pool, out of the
+    /// ring, so that their keys and pins still reach them.
+    fn missing_from_dns(
+        &self,
+        found: &[MemberSpec],
+        config: &Pool,
+        holders: &Holders,
+    ) -> Vec<MemberSpec> {
+        let old = &self.members.config;
+        let found: HashSet<&str> = found.iter().map(|spec| spec.name.as_str()).collect();
+        let was_listed = |spec: &MemberSpec| {
+            let mut sources = old.upstreams.iter().map(|entry| &entry.source);
+            sources.any(|it| matches!(it, UpstreamSource::One { name, .. } if *name == spec.name))
+        };
+        // What a reload has removed is gone, and not missing.
+        let is_still_sought = |spec: &MemberSpec| match (&spec.address, &spec.host) {
+            (Address::Host(_), _) => {
+                services(old).all(|name| services(config).any(|it| it == name))
+            }
+            (_, host) => host.as_ref().is_some_and(|host| discovers(config, host)),
+        };
+        let missing = self.specs.iter().filter(|spec| {
+            !found.contains(spec.name.as_str())
+                && !was_listed(spec)
+                && is_still_sought(spec)
+                && holders.named(&spec.name).standing() != Standing::Gone
+        });
+        let mut missing: Vec<MemberSpec> = missing.cloned().collect();
+        missing.iter_mut().for_each(|spec| spec.role.availability = Availability::NotReady);
+        missing
+    }
+}
+
+fn services(pool: &Pool) -> impl Iterator<Item = &String> {
+    pool.upstreams.iter().filter_map(|entry| match &entry.source {
+        UpstreamSource::DiscoverSrv(name) => Some(name),
+        _ => None,
+    })
 }
 
 fn discovers(pool: &Pool, host: &str) -> bool {

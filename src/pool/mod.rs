@@ -2,10 +2,12 @@
 
 mod change_log;
 mod counter_registry;
+mod groups;
 mod history;
 mod members;
 mod membership;
 mod pin;
+mod pin_token;
 mod rebuild;
 mod slow_start;
 mod snapshot;
@@ -16,6 +18,7 @@ pub use counter_registry::{CounterRegistry, UpstreamName};
 pub use history::Reason;
 pub use members::{Member, Members};
 pub use membership::Membership;
-pub use pin::{PinToken, pin_token};
+pub use pin::Pin;
+pub use pin_token::{PinToken, pin_token};
 pub use rebuild::{assuming_all_up, rebuild};
 pub use snapshot::{MemberState, PoolSnapshot};

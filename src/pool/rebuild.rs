@@ -13,6 +13,7 @@ use super::source::MemberSpec;
 use crate::config::{Balance, Pool};
 use crate::counters::PerWorker;
 use crate::diff;
+use crate::hold::Group;
 use crate::ring::Ring;
 use crate::ring::movement;
 use crate::runtime::clock;
@@ -69,7 +70,13 @@ pub fn assuming_all_up(config: &Arc<Pool>, specs: Vec<MemberSpec>) -> Arc<PoolSn
         upstream.health.observe(Observation::CheckPassed, &config.health);
         Member { upstream: Arc::new(upstream), role }
     });
-    let members = Members::new(config.clone(), members.collect(), None, 0);
+    let members = Members::new(
+        config.clone(),
+        members.collect(),
+        None,
+        0,
+        Group::new(config.hold_group()).into(),
+    );
     rebuild(&Arc::new(members), None, Reason::Reload, Instant::now())
 }
 

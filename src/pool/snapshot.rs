@@ -7,8 +7,9 @@ use tokio::time::Instant;
 use super::history::History;
 use super::members::{Member, Members};
 use super::slow_start::Ramp;
-use super::source::Role;
+use super::source::{Availability, Role};
 use crate::config::{Balance, Pool};
+use crate::hold::{Holder, Sight};
 use crate::ring::Ring;
 use crate::ring::movement::{self, Shares};
 use crate::upstream::Outage;
@@ -93,6 +94,26 @@ impl PoolSnapshot {
     pub fn next_slow_start_step(&self) -> Option<Instant> {
         let length = self.config().slow_start?;
         self.states.iter().filter_map(|state| Some(state.ramp?.next_step(length))).min()
+    }
+
+    /// What this replica sees of a member now.
+    pub fn sight(&self, member: usize) -> Sight {
+        let state = &self.states[member];
+        if self.members[member].upstream.health.is_refusing() {
+            Sight::Refusing
+        } else if state.healthy && state.role.availability != Availability::NotReady {
+            Sight::Up
+        } else {
+            Sight::Down
+        }
+    }
+
+    /// Whether the keys and pins of this upstream are to move.
+    pub fn is_gone(&self, holder: &Holder) -> bool {
+        holder.is_gone() && {
+            let member = self.members.position(&holder.name);
+            holder.is_gone_given(member.is_some_and(|member| self.sight(member) == Sight::Up))
+        }
     }
 
     pub fn name(&self) -> &str {

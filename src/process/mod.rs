@@ -7,8 +7,10 @@ use std::sync::atomic::AtomicUsize;
 
 use arc_swap::ArcSwap;
 use serde::Serialize;
+use tokio::sync::Notify;
 
 use crate::counters::PerWorker;
+use crate::hold::Replica;
 use crate::pool::CounterRegistry;
 use crate::pool::source::Sources;
 use crate::runtime::clock;
@@ -19,6 +21,9 @@ pub struct Process {
     pub sources: Rc<Sources>,
     pub counter_registry: Rc<CounterRegistry>,
     pub reloads: RefCell<Reloads>,
+    pub replica: Rc<RefCell<Replica>>,
+    /// Notified when the replica's drains have changed, here or on another replica.
+    pub drains_changed: Notify,
     /// Each worker's client connections.
     pub loads: PerWorker<AtomicUsize>,
     snapshot: Arc<ArcSwap<Snapshot>>,
@@ -56,6 +61,8 @@ impl Process {
             sources: Rc::default(),
             counter_registry: Rc::new(CounterRegistry::new(loads.iter().count())),
             reloads: RefCell::default(),
+            replica: Rc::new(Replica::new(fastrand::u64(..)).into()),
+            drains_changed: Notify::new(),
             loads,
             snapshot,
         }

@@ -69,6 +69,7 @@ failures! {
     ResponseCut = 502, "response_cut", "http_response_incomplete", "the upstream cut its response short";
     Exhausted = 502, "out_of_resources", "proxy_internal_error", "the proxy has no socket left";
     NoUpstream = 503, "no_upstream", "destination_unavailable", "no upstream is available";
+    UpstreamInDoubt = 503, "upstream_in_doubt", "destination_unavailable", "the session's upstream cannot be reached from here";
     TooManyConnections = 503, "too_many_connections", "connection_limit_reached", "there are too many connections";
     KeyMoved = 503, "key_moved", "destination_unavailable", "the key has moved to another upstream";
     Shutdown = 503, "shutdown", "proxy_internal_error", "the proxy has stopped";

@@ -39,6 +39,9 @@ impl From<StreamError> for LocalResponse {
         if failure == Failure::Connect {
             headers.insert(header::ALLOW, METHODS);
         }
+        if failure == Failure::UpstreamInDoubt {
+            headers.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+        }
         response.0.error = Some(error);
         response
     }

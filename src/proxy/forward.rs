@@ -1,12 +1,14 @@
 //! Tries upstreams in turn. This is the one loop that decides whether a failure is retried.
 
 use http::request;
+use tokio::time::Instant;
 
+use super::affinity::{self, Pick};
 use super::attempt::{self, ConnectionChoice, FailedAttempt, UpstreamResponse};
 use super::exchange::Exchange;
 use super::holding;
 use super::prepare::PreparedRequest;
-use crate::balance::{InFlight, Picker};
+use crate::balance::Picker;
 use crate::config::{Pool, Protocol};
 use crate::protocol::failure::Failure;
 use crate::protocol::{Delivery, ErrorScope, SendError, StreamError};
@@ -25,19 +27,26 @@ pub async fn forward(
     let config = prepared.pool.config();
     let is_idempotent = head.method.is_idempotent();
     let mut picker = Picker::new(&prepared.pool, prepared.destination);
-    let first = pick(exchange, prepared, &mut picker).ok_or(Failure::NoUpstream)?;
+    let first = match affinity::pick(exchange, prepared, &mut picker) {
+        Pick::Upstream(first) => first,
+        Pick::Nowhere => return Err(Failure::NoUpstream.into()),
+        Pick::Unknown(_) => {
+            Box::pin(affinity::pick_or_wait(exchange, prepared, &mut picker)).await?
+        }
+    };
     let mut upstream = exchange.record().begin_attempt(first);
     let mut choice = ConnectionChoice::Any;
     let mut reconnects = 0;
+    let mut first_refusal = None;
     loop {
         let result = match attempt::connect(exchange, head, prepared, &upstream, choice).await {
             Ok(_)
-                if !holding::is_settled(exchange, prepared)
-                    && let Some(holder) =
-                        Box::pin(holding::settle(exchange, prepared, &picker, &upstream))
-                            .await? =>
+                if !holding::is_settled(exchange, prepared, &upstream)
+                    && !Box::pin(holding::settle(exchange, prepared, &upstream)).await? =>
             {
-                upstream = exchange.record().redirect_attempt(picker.take_held(&holder));
+                let held =
+                    Box::pin(affinity::pick_or_wait(exchange, prepared, &mut picker)).await?;
+                upstream = exchange.record().redirect_attempt(held);
                 continue;
             }
             Ok(checkout) => attempt::send(exchange, head, prepared, &upstream, checkout).await,
@@ -50,12 +59,16 @@ pub async fn forward(
                 let status = response.head.status;
                 note_for_ejection(&upstream, config, config.eject_on.statuses.contains(&status));
                 let is_unwanted = is_idempotent && config.retry_on.statuses.contains(&status);
-                if !(is_unwanted && has_attempts && can_send_again) {
+                if !(is_unwanted && has_attempts && can_send_again)
+                    || affinity::bound_to(exchange, prepared, &upstream).is_some()
+                {
                     return Ok(response);
                 }
                 picker.exclude(&upstream);
                 // With no other upstream to try, the client gets this response.
-                let Some(next) = pick(exchange, prepared, &mut picker) else { return Ok(response) };
+                let Pick::Upstream(next) = affinity::pick(exchange, prepared, &mut picker) else {
+                    return Ok(response);
+                };
                 exchange.record().count_response(status);
                 next
             }
@@ -81,10 +94,30 @@ pub async fn forward(
                 let is_culprit = choice == ConnectionChoice::Exclusive
                     && (error.failure == Failure::InvalidResponse
                         || scope == ErrorScope::ConnectionError);
-                if !may_retry || !has_attempts || is_culprit {
+                let is_refused = may_retry && error.failure == Failure::ConnectRefused;
+                if is_refused
+                    && let Some(holder) = affinity::bound_to(exchange, prepared, &upstream)
+                {
+                    // Nothing was sent, so this needs no attempt to spare.
+                    let since = *first_refusal.get_or_insert_with(Instant::now);
+                    let next = affinity::pick_after_refusal(
+                        exchange,
+                        prepared,
+                        &mut picker,
+                        &holder,
+                        &upstream,
+                        since,
+                    );
+                    Box::pin(next).await?.ok_or(error)?
+                } else if may_retry
+                    && has_attempts
+                    && !is_culprit
+                    && let Pick::Upstream(next) = affinity::pick(exchange, prepared, &mut picker)
+                {
+                    next
+                } else {
                     return Err(error);
                 }
-                pick(exchange, prepared, &mut picker).ok_or(error)?
             }
         };
         upstream = exchange.record().begin_attempt(next);
@@ -92,21 +125,6 @@ pub async fn forward(
         reconnects = 0;
         exchange.restart_timeout();
     }
-}
-
-/// A pin decides first, then a held key, then `max_load`, then the ring.
-fn pick(
-    exchange: &mut Exchange,
-    prepared: &PreparedRequest,
-    picker: &mut Picker,
-) -> Option<InFlight> {
-    if let Some(held) = holding::pick_held(exchange, prepared, picker) {
-        return Some(held);
-    }
-    let picked = picker.pick()?;
-    // If an upstream held the key, it has failed, so the key has to be claimed again.
-    exchange.record().lease = None;
-    Some(picked)
 }
 
 fn is_safe_to_retry(failed: &SendError, is_idempotent: bool, config: &Pool) -> bool {

@@ -1,6 +1,7 @@
 //! One request, from its head to its last byte. `serve.rs` has the steps in order, and is the place
 //! to start.
 
+mod affinity;
 mod attempt;
 mod buffer;
 mod exchange;

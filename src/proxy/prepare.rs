@@ -11,7 +11,7 @@ use super::buffer;
 use super::exchange::Exchange;
 use crate::balance::Destination;
 use crate::config::{Balance, MissingKey, Pool, Protocol};
-use crate::hold::{Digest, Store, Table};
+use crate::hold::{Digest, Holder, Store, Table};
 use crate::key::{BodyFormat, BodyKeys};
 use crate::net::Offload;
 use crate::protocol::BodyLength;
@@ -34,6 +34,8 @@ pub struct PreparedRequest {
     pub protocol: Protocol,
     pub keeps_header_case: bool,
     pub key: Option<Vec<u8>>,
+    /// The upstream that the request's pin names, which may be gone.
+    pub pin: Option<Arc<Holder>>,
     pub destination: Destination,
     /// The key's digest, in a pool that holds keys.
     pub digest: Option<Digest>,
@@ -78,6 +80,7 @@ pub fn route(
         protocol: protocol_for(pool.config(), &checked),
         keeps_header_case: listener.keep_header_case,
         key: None,
+        pin: None,
         destination: Destination::default(),
         digest: None,
         store: pool.snapshot.members.held.as_ref().and(view.store()).cloned(),
@@ -165,16 +168,22 @@ impl PreparedRequest {
     ) -> Result<(), Failure> {
         let config = self.pool.config();
         let snapshot = &self.pool.snapshot;
-        let pinned = request::pinned_member(&head.headers, snapshot);
+        let pin = request::pin_of(&head.headers, snapshot);
+        let holder = pin.as_ref().and_then(|pin| pin.holder.clone());
+        let is_pinned = holder.as_ref().is_some_and(|holder| !snapshot.is_gone(holder));
         let key = self.received(head).key(&config.key, body).map(|(_, key)| key);
         let is_hashed = config.balance == Balance::Hash;
-        if key.is_none() && pinned.is_none() && is_hashed {
+        if key.is_none() && !is_pinned && is_hashed {
             self.pool.counters.counts.without_key.add(1);
         }
-        let key = key_or_stand_in(key, config, &self.origin, pinned.is_some())?;
+        let key = key_or_stand_in(key, config, &self.origin, is_pinned)?;
         let key_hash = key.as_deref().filter(|_| is_hashed).map(|key| snapshot.ring.hash(key));
+        // A pin that names no known upstream may be another pool's, so a key comes before it.
+        let placing_pin = pin.filter(|pin| pin.holder.is_some() || key.is_none());
+        let pin_hash = placing_pin.map(|pin| snapshot.ring.hash(pin.token.as_bytes()));
         self.key = key.map(Cow::into_owned);
-        self.destination = Destination { key_hash, pinned };
+        self.pin = holder;
+        self.destination = Destination { key_hash, pin_hash };
         self.digest = snapshot.members.held.as_ref().and(self.key.as_deref()).map(Digest::of);
         exchange.record().key_hash = key_hash;
         Ok(())

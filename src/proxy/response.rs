@@ -28,9 +28,7 @@ pub fn for_client(
         if let Some(edits) = exchange.edits() {
             edits.edit_response(&mut head.headers, &upstream.name);
         }
-        let pinned =
-            prepared.destination.pinned.map(|member| &prepared.pool.upstreams[member].shared);
-        let is_right = pinned.is_some_and(|pinned| pinned.name == upstream.name);
+        let is_right = prepared.pin.as_ref().is_some_and(|pin| pin.name == upstream.name);
         pin::set_if_due(&mut head.headers, config, &upstream.name, is_right, prepared.origin.https);
     }
 }

@@ -8,7 +8,7 @@ use http::{StatusCode, request};
 
 use super::exchange::Exchange;
 use super::switch::{self, Switched};
-use super::{forward, prepare, relay};
+use super::{forward, holding, prepare, relay};
 use crate::net::Deadline;
 use crate::protocol::local_response::LocalResponse;
 use crate::protocol::{AfterExchange, Downstream, Request};
@@ -67,6 +67,7 @@ async fn proxy(
     prepared.take_key(exchange, &head, &body_keys)?;
     prepared.make_outgoing(exchange, &mut head);
     let response = forward::forward(exchange, &head, &mut prepared).await?;
+    holding::end_key_if_over(exchange, &prepared, &head.method, &response.head);
     // The head keeps the client's read buffer alive, and a response can last for hours.
     drop(head);
     match response.head.status {

@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, header};
 
-use crate::pool::{PinToken, PoolSnapshot};
+use crate::pool::{Pin, PinToken, PoolSnapshot};
 
 /// The value of every cookie called `name`, over all `Cookie` fields.
 pub fn values<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'a [u8]> {
@@ -13,12 +13,14 @@ pub fn values<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'
     })
 }
 
-/// The healthy member that the request is pinned to.
+pub fn pin_of(headers: &HeaderMap, pool: &PoolSnapshot) -> Option<Pin> {
+    let cookie = &pool.config().pin.as_ref()?.cookie;
+    pool.choose_pin(values(headers, cookie).filter_map(PinToken::parse))
+}
+
+/// The member that the request is pinned to.
 pub fn pinned_member(headers: &HeaderMap, pool: &PoolSnapshot) -> Option<usize> {
-    values(headers, &pool.config().pin.as_ref()?.cookie)
-        .filter_map(PinToken::parse)
-        .filter_map(|pin| pool.members.pins.get(&pin).copied())
-        .find(|&member| pool.states[member].healthy)
+    pool.members.position(&pin_of(headers, pool)?.holder?.name)
 }
 
 #[cfg(test)]

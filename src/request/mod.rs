@@ -7,7 +7,7 @@ mod outgoing;
 pub mod query;
 mod received;
 
-pub use cookies::pinned_member;
+pub use cookies::{pin_of, pinned_member};
 pub use head::CheckedHead;
 pub use origin::{Arrival, Origin, ip_text};
 pub use outgoing::{authenticates_connection, make_outgoing, spend_forward};

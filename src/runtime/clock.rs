@@ -30,9 +30,14 @@ pub fn micros_now() -> u64 {
     micros(Instant::now())
 }
 
+/// Milliseconds since 1970.
+pub fn unix_millis() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}
+
 /// Seconds since 1970.
 pub fn unix_time() -> f64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as f64 / 1e3
+    unix_millis() as f64 / 1e3
 }
 
 /// Now, as the value of `Date`.

@@ -3,11 +3,9 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use crate::hold::Table;
 use crate::net::Task;
 use crate::pool::PoolSnapshot;
 use crate::process::Process;
-use crate::runtime::clock;
 
 const EVERY: Duration = Duration::from_secs(1);
 
@@ -17,20 +15,9 @@ pub fn start(process: Rc<Process>) -> Task {
             tokio::time::sleep(EVERY).await;
             for pool in &process.snapshot().pools {
                 refresh_failing_addresses(&process, pool);
-                if let Some(table) = &pool.members.held {
-                    expire_keys(table).await;
-                }
             }
         }
     })
-}
-
-async fn expire_keys(table: &Table) {
-    for shard in Table::shards() {
-        while table.expire(shard, clock::micros_now()) {
-            tokio::task::yield_now().await;
-        }
-    }
 }
 
 /// An upstream that fails may have a new address, long before its TTL is over.

@@ -11,6 +11,7 @@ mod generated_changes;
 mod housekeeping;
 mod listeners;
 mod publisher;
+mod sessions;
 mod sockets;
 mod supervisor;
 mod systemd;

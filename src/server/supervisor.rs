@@ -8,10 +8,10 @@ use tracing::{error, info, warn};
 
 use super::listeners::{BoundSockets, Listeners};
 use super::publisher::{DesiredState, Event, Publisher};
+use super::sessions::Sessions;
 use super::{FILES, access_log};
-use crate::config::{AccessLog, Config, Server, Source};
+use crate::config::{AccessLog, Config, Source};
 use crate::diff;
-use crate::hold::Keeper;
 use crate::pool::{Membership, Reason};
 use crate::process::Process;
 use crate::route::Router;
@@ -29,7 +29,7 @@ pub struct Supervisor {
     process: Rc<Process>,
     publisher: Publisher,
     membership: Membership,
-    store: Option<Keeper>,
+    sessions: Sessions,
     /// The next snapshot, but for its pools.
     base: Snapshot,
 }
@@ -56,6 +56,7 @@ impl Supervisor {
             publisher.on_health_change(),
         );
         Self {
+            sessions: Sessions::start(&process),
             files_are_valid: true,
             workers: config.server.workers,
             config: config.into(),
@@ -64,7 +65,6 @@ impl Supervisor {
             process,
             publisher,
             membership,
-            store: None,
             base: Snapshot::default(),
         }
     }
@@ -137,29 +137,17 @@ impl Supervisor {
         self.config.warnings.iter().for_each(|warning| warn!("{}", warning.summary()));
         self.process.sources.follow(&self.config).await;
         self.membership.update(&self.config).await;
-        self.keep_store().await;
+        self.base.store = self.sessions.configure(&self.config, &self.membership.pools()).await;
         self.base.listeners = sockets.listeners();
         self.base.router = Arc::new(Router::new(&self.config));
         self.publish(Reason::Reload).await;
         self.listeners.switch(sockets).await;
     }
 
-    async fn keep_store(&mut self) {
-        let Server { store, dns, .. } = &self.config.server;
-        let wanted = store.clone().map(|store| (store, dns.clone()));
-        let tables = self.membership.pools().iter().filter_map(|pool| pool.held.clone()).collect();
-        self.store.take_if(|keeper| Some(&keeper.settings) != wanted.as_ref());
-        match (&self.store, wanted) {
-            (Some(keeper), _) => keeper.set_tables(tables),
-            (None, Some(settings)) => self.store = Some(Keeper::start(settings, tables).await),
-            (None, None) => {}
-        }
-        self.base.store = self.store.as_ref().map(|keeper| keeper.store.clone());
-    }
-
     async fn publish(&self, reason: Reason) {
         let desired = DesiredState { snapshot: self.base.clone(), pools: self.membership.pools() };
         self.publisher.publish(Event::Desired(desired, reason)).await;
+        self.sessions.tick_now();
     }
 
     /// Log rotation sends SIGHUP too, and must work while the files are broken.

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
@@ -46,6 +47,11 @@ impl Checker {
 }
 
 impl Upstream {
+    /// Finds out whether it takes connections, as a request would.
+    pub async fn test_connection(&self, limit: Duration) {
+        let _ = self.dial_for_request(limit, self.dial(self.endpoint.protocol, None, limit)).await;
+    }
+
     /// Runs one check and applies its result.
     pub async fn check(&self, settings: &HealthCheck, prober: &Prober) {
         let responses_before = self.responses_at_last_check.swap(self.good_responses(), Relaxed);

@@ -9,5 +9,5 @@ mod view;
 pub use client::ClientConnection;
 pub use listener::LocalListener;
 pub use snapshot::{ListenerSnapshot, ListenerState, Snapshot};
-pub use streams::{OpenStream, Place, Stranded, Watched};
+pub use streams::{OpenStream, Stranded, Watched};
 pub use view::{PoolCounters, PoolView, Worker};

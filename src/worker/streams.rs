@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 use std::task::Waker;
 
 use slab::Slab;
@@ -11,70 +11,78 @@ use tokio::time::Instant;
 
 use super::{PoolCounters, PoolView, Worker};
 use crate::config::OnMove;
-use crate::hold::{Digest, Lease, Table};
+use crate::hold::{Digest, Holder, Lease, Standing, Table};
 use crate::runtime::clock;
 use crate::upstream::{LocalUpstream, Upstream};
 
-/// Streams that are judged before other work gets a turn.
+/// Streams that are reviewed before other work gets a turn.
 const PER_TURN: usize = 200;
 
-/// By pool, the streams that a swap has left away from their key.
+/// By pool, the number of streams that a new ring has left away from their key.
 pub type Stranded = BTreeMap<String, u64>;
 
 #[derive(Default)]
 pub struct Streams {
-    open: RefCell<Slab<Rc<OpenStream>>>,
-    /// The sum of the tables' moves at the last review.
-    moves_seen: Cell<u64>,
+    open: RefCell<Slab<Rc<ListedStream>>>,
+    /// The sum of the groups' counts of changes, at the last review.
+    changes_seen: Cell<u64>,
 }
 
 pub struct OpenStream {
     pub pool: Rc<PoolCounters>,
     pub upstream: Rc<LocalUpstream>,
-    pub key: Box<[u8]>,
-    /// Its request came with a pin to its upstream.
-    pub is_pinned: bool,
+    pub key: Option<Box<[u8]>>,
+    /// `Some` if its request came with a pin to its upstream.
+    pub pin: Option<Arc<Holder>>,
     /// The key's owner, if `max_load` sent the stream elsewhere.
     pub spilled_from: Option<Rc<LocalUpstream>>,
     pub task: Waker,
-    pub place: Cell<Place>,
-    pub lease: RefCell<Option<Lease>>,
+}
+
+struct ListedStream {
+    stream: OpenStream,
+    state: Cell<StreamState>,
+    lease: RefCell<Option<Lease>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Place {
+enum StreamState {
     WithKey,
-    /// Under `follow`.
+    /// Its key has left, and it stays open because of `on_move = "follow"`.
     Stranded,
-    /// To be closed.
-    LeftAt(Instant),
+    /// Its key left at this time, so it is to be closed.
+    Closing(Instant),
 }
 
-/// A stream's entry in its worker's list.
+/// Keeps a stream in its worker's list.
 pub struct Watched {
     worker: Rc<Worker>,
     slot: usize,
-    stream: Rc<OpenStream>,
+    listed: Rc<ListedStream>,
 }
 
 impl Watched {
-    pub fn new(worker: &Rc<Worker>, stream: OpenStream) -> Self {
-        let stream = Rc::new(stream);
+    pub fn new(worker: &Rc<Worker>, stream: OpenStream, mut lease: Option<Lease>) -> Self {
+        lease.iter_mut().for_each(|lease| lease.begin_stream(clock::micros_now()));
+        stream.upstream.counts.streams.add(1);
+        let state = StreamState::WithKey.into();
+        let listed = Rc::new(ListedStream { stream, state, lease: lease.into() });
         // The ring may have changed while it waited for its response.
-        stream.judge(worker);
-        let slot = worker.streams.open.borrow_mut().insert(stream.clone());
-        Self { worker: worker.clone(), slot, stream }
+        listed.review(worker);
+        let slot = worker.streams.open.borrow_mut().insert(listed.clone());
+        Self { worker: worker.clone(), slot, listed }
     }
 
     /// When its key left, if it is to be closed. Its task is woken when that changes.
     pub fn left_at(&self) -> Option<Instant> {
-        if let Place::LeftAt(at) = self.stream.place.get() { Some(at) } else { None }
+        if let StreamState::Closing(at) = self.listed.state.get() { Some(at) } else { None }
     }
 }
 
 impl Drop for Watched {
     fn drop(&mut self) {
-        self.stream.set_place(Place::WithKey);
+        self.listed.set_state(StreamState::WithKey);
+        self.listed.stream.upstream.counts.streams.decrement();
         let mut open = self.worker.streams.open.borrow_mut();
         open.remove(self.slot);
         if open.is_empty() && open.capacity() > PER_TURN {
@@ -84,14 +92,15 @@ impl Drop for Watched {
 }
 
 impl Worker {
-    /// Judges every stream, after a swap.
+    /// Reviews every stream, after a new snapshot.
     pub async fn review_streams(&self) -> Stranded {
-        self.streams.moves_seen.set(self.moves());
-        let (mut stranded, slots) = (Stranded::new(), self.streams.open.borrow().capacity());
+        self.streams.changes_seen.set(self.changes());
+        let mut stranded = Stranded::new();
+        let slots = self.streams.open.borrow().capacity();
         for slot in 0..slots {
-            let stream = self.streams.open.borrow().get(slot).cloned();
-            if let Some(stream) = stream.filter(|stream| stream.judge(self)) {
-                *stranded.entry(stream.pool.name.clone()).or_default() += 1;
+            let listed = self.streams.open.borrow().get(slot).cloned();
+            if let Some(listed) = listed.filter(|listed| listed.review(self)) {
+                *stranded.entry(listed.stream.pool.name.clone()).or_default() += 1;
             }
             if slot % PER_TURN == PER_TURN - 1 {
                 crate::net::next_turn().await;
@@ -100,77 +109,102 @@ impl Worker {
         stranded
     }
 
-    /// The same, if a retry or another replica has moved a key in use.
+    /// The same, if an upstream has been found gone or a key in use has moved.
     pub async fn review_streams_if_due(&self) {
-        if self.moves() != self.streams.moves_seen.get() {
+        if self.changes() != self.streams.changes_seen.get() {
             self.review_streams().await;
         }
     }
 
-    fn moves(&self) -> u64 {
-        let view = self.view();
-        let tables = view.pools.iter().filter_map(|pool| pool.snapshot.members.held.as_ref());
-        tables.map(|table| table.moves.load(Relaxed)).sum()
+    fn changes(&self) -> u64 {
+        self.view().pools.iter().map(|pool| pool.snapshot.members.group.holders.changes()).sum()
     }
 }
 
-impl OpenStream {
-    /// Says whether it has just been stranded.
-    fn judge(&self, worker: &Worker) -> bool {
+impl ListedStream {
+    /// Returns whether it has just been stranded.
+    fn review(&self, worker: &Worker) -> bool {
         let view = worker.view();
-        let pool = view.pool(&self.pool.name);
-        let on_move =
-            pool.filter(|pool| self.is_away(pool)).map(|pool| pool.config().holding.on_move);
-        let (before, now) = (self.place.get(), Instant::now);
-        self.set_place(match (on_move, before) {
-            (None, _) => Place::WithKey,
-            (Some(OnMove::Follow), _) => Place::Stranded,
-            (Some(_), Place::LeftAt(at)) => Place::LeftAt(at),
-            (Some(_), _) => Place::LeftAt(now()),
+        // A pool that has been renamed is still found by its `hold_group`.
+        let in_same_group = || {
+            let lease = self.lease.borrow();
+            let table = lease.as_ref()?.table();
+            let has_table = |held: &Arc<Table>| Arc::ptr_eq(held, table);
+            view.pools
+                .iter()
+                .find(|pool| pool.snapshot.members.held.as_ref().is_some_and(has_table))
+        };
+        let pool = view.pool(&self.stream.pool.name).or_else(in_same_group);
+        let is_drained =
+            self.stream.pin.as_ref().is_some_and(|it| it.standing() == Standing::Drained);
+        let before = self.state.get();
+        self.set_state(match (pool.filter(|pool| self.is_away(pool)), before) {
+            (None, _) => StreamState::WithKey,
+            (Some(pool), _) if pool.config().holding.on_move == OnMove::Follow && !is_drained => {
+                StreamState::Stranded
+            }
+            (Some(_), StreamState::Closing(at)) => StreamState::Closing(at),
+            (Some(_), _) => StreamState::Closing(Instant::now()),
         });
-        before == Place::WithKey && self.place.get() == Place::Stranded
+        before == StreamState::WithKey && self.state.get() == StreamState::Stranded
     }
 
-    fn set_place(&self, place: Place) {
-        let (before, off_owner) = (self.place.replace(place), &self.pool.counts.streams_off_owner);
-        match (before == Place::WithKey, place == Place::WithKey) {
+    fn set_state(&self, state: StreamState) {
+        let before = self.state.replace(state);
+        let off_owner = &self.stream.pool.counts.streams_off_owner;
+        match (before == StreamState::WithKey, state == StreamState::WithKey) {
             (true, false) => off_owner.add(1),
             (false, true) => off_owner.decrement(),
             _ => {}
         }
-        if before != place && matches!(place, Place::LeftAt(_)) {
-            self.task.wake_by_ref();
+        if before != state && matches!(state, StreamState::Closing(_)) {
+            self.stream.task.wake_by_ref();
         }
     }
 
-    /// Whether the key's next request would go to another server. With nowhere to go, it would not.
+    /// Whether the next request with its pin or key would go to another server. With nowhere to go,
+    /// it would not.
     fn is_away(&self, pool: &PoolView) -> bool {
-        let own = &self.upstream.shared;
-        let is_serving = pool.serving(&own.name).is_some_and(|now| is_same(&now.shared, own));
-        if is_serving && self.is_pinned {
-            return false;
+        let OpenStream { upstream, key, pin, spilled_from, .. } = &self.stream;
+        let own = &upstream.shared;
+        let snapshot = &pool.snapshot;
+        let is_replaced = pool.member(&own.name).is_some_and(|now| !is_same(&now.shared, own));
+        if let Some(pin) = pin.as_ref().filter(|_| pool.config().pin.is_some()) {
+            let has_other = snapshot.ring.nodes().iter().any(|node| *node.name != *own.name);
+            return is_replaced || (snapshot.is_gone(pin) && has_other);
         }
-        if let (Some(table), true) = (&pool.snapshot.members.held, is_serving) {
-            return !self.is_held_here(table);
+        let Some(key) = key else { return false };
+        if let Some(table) = &snapshot.members.held {
+            return is_replaced || self.has_key_moved(pool, table, key);
         }
-        let ring = &pool.snapshot.ring;
-        let Some(node) = ring.owner_number(ring.hash(&self.key)) else { return false };
-        let owner = &pool.upstreams[pool.snapshot.nodes[node]].shared;
-        let has_spilled =
-            self.spilled_from.as_ref().is_some_and(|from| is_same(&from.shared, owner));
+        let Some(node) = snapshot.ring.owner_number(snapshot.ring.hash(key)) else { return false };
+        let owner = &pool.upstreams[snapshot.nodes[node]].shared;
+        let is_serving = !is_replaced && snapshot.state(&own.name).is_some_and(|it| it.healthy);
+        let has_spilled = spilled_from.as_ref().is_some_and(|from| is_same(&from.shared, owner));
         !(is_serving && (is_same(owner, own) || has_spilled))
     }
 
-    /// A stream from before its pool held keys claims its own now.
-    fn is_held_here(&self, table: &std::sync::Arc<Table>) -> bool {
-        let (mut lease, own, now) =
-            (self.lease.borrow_mut(), &self.upstream.shared.name, clock::micros_now());
-        if lease.as_ref().is_none_or(|lease| !std::sync::Arc::ptr_eq(lease.table(), table)) {
-            *lease =
-                Some(table.claim(Digest::of(&self.key), now, &table.home(own), |_| Some(())).0);
+    /// If the key's upstream is gone, this moves the key, since no request may come to do that.
+    fn has_key_moved(&self, pool: &PoolView, table: &Arc<Table>, key: &[u8]) -> bool {
+        let now = clock::micros_now();
+        let own = &self.stream.upstream.shared.name;
+        let is_gone = |holder: &Holder| pool.snapshot.is_gone(holder);
+        let mut lease = self.lease.borrow_mut();
+        lease.take_if(|lease| !Arc::ptr_eq(lease.table(), table));
+        // A stream from before its pool held keys claims its key now.
+        let lease = lease.get_or_insert_with(|| {
+            let mut lease = table.claim(Digest::of(key), now, &table.holders.named(own), is_gone);
+            if lease.holder.name == *own {
+                lease.begin_stream(now);
+            }
+            lease
+        });
+        if is_gone(&lease.holder)
+            && let Some(target) = pool.snapshot.upstreams_for(key).find(|name| name != own)
+        {
+            table.claim(lease.digest, now, &table.holders.named(target), is_gone).end(now);
         }
-        let home = lease.as_ref().and_then(|lease| table.home_of(lease.digest, now));
-        home.is_some_and(|home| home.name == *own)
+        lease.holder.name != *own || lease.has_moved(now)
     }
 }
 

@@ -187,10 +187,8 @@ impl PoolView {
         &self.snapshot.members.config
     }
 
-    /// The upstream of this name, if it is up. It may be draining.
-    pub fn serving(&self, name: &str) -> Option<&Rc<LocalUpstream>> {
-        let member = self.snapshot.members.position(name)?;
-        self.snapshot.states[member].healthy.then(|| &self.upstreams[member])
+    pub fn member(&self, name: &str) -> Option<&Rc<LocalUpstream>> {
+        Some(&self.upstreams[self.snapshot.members.position(name)?])
     }
 
     /// Whether the upstream of this name is in the ring.

@@ -9,6 +9,8 @@ pub mod hold;
 pub mod keys;
 pub mod load;
 pub mod pods;
+pub mod redis;
+pub mod relay;
 pub mod report;
 pub mod rig;
 pub mod tls;

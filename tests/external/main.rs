@@ -8,6 +8,5 @@ mod dnsmasq;
 mod nginx;
 mod nginx_routes;
 mod openssl;
-mod redis;
 mod store;
 mod threads;

@@ -25,6 +25,7 @@
  * @property {number} fingerprint
  * @property {Upstream[]} upstreams
  * @property {Change[]} changes The newest first.
+ * @property {Move[]} moves Of held keys, the newest first.
  */
 
 /**
@@ -42,12 +43,15 @@
  * @property {number} key_share
  * @property {number} target_share
  * @property {number} held_keys
+ * @property {number | null} in_doubt_for In seconds.
+ * @property {number | null} moves_in In seconds. Null while another replica may reach it.
  * @property {number} in_flight
  * @property {number} requests
  * @property {number} errors
  */
 
 /** @typedef {{ time: number, reason: string, detail: string, moved: number }} Change */
+/** @typedef {{ time: number, from: string, reason: "gone" | "drain" | "conflict", keys: number }} Move */
 
 /**
  * @typedef {object} Ring

@@ -18,12 +18,21 @@ export function upstreamCondition(upstream, recentErrors, now) {
   const [tone, label] = stateOf(upstream, recentErrors);
   const failure = upstream.last_failure;
   const notes = [
+    doubtNote(upstream),
     upstream.drain && drainNote(upstream),
     upstream.held_keys > 0 && `Holds ${plural(upstream.held_keys, "key")}`,
     recentErrors > 0 && plural(recentErrors, "recent error"),
     failure && `Last failure ${ago(failure.time, now)}: ${failure.cause}`,
   ];
   return { tone, label, note: notes.filter(Boolean).join(" · "), urgency: WORST_FIRST.indexOf(tone) };
+}
+
+/** @param {Upstream} upstream */
+function doubtNote({ in_doubt_for, moves_in }) {
+  if (in_doubt_for === null) return "";
+  const outlook =
+    moves_in === null ? "stay while another replica may reach it" : `move in ${duration(moves_in)}`;
+  return `In doubt for ${duration(in_doubt_for)}: its sessions ${outlook}`;
 }
 
 /** @param {Upstream} upstream */
@@ -34,6 +43,7 @@ function drainNote({ quiet, idle_seconds }) {
 
 /** @type {(upstream: Upstream, recentErrors: number) => [Tone, string]} */
 function stateOf(upstream, recentErrors) {
+  if (upstream.in_doubt_for !== null) return ["bad", "In doubt"];
   if (isDown(upstream)) return upstream.drain ? ["idle", "Down, drained"] : ["bad", "Down"];
   if (!upstream.healthy) return ["changing", "Checking"];
   if (upstream.drain) return upstream.quiet ? ["idle", "Drained"] : ["changing", "Draining"];

@@ -49,7 +49,7 @@ export class PoolCard {
     });
     setState(part(this.element, ".summary"), poolCondition(pool));
     this.#table.update(pool.upstreams, status);
-    this.#changes.update(pool.changes, status.time);
+    this.#changes.update(pool, status.time);
     this.#locator.update(pool);
     void this.#ring.update(pool);
   }

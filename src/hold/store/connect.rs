@@ -1,111 +1,326 @@
-//! Opens a connection to the store.
+//! Finds the store and connects to it: one server, the master that sentinels name, or a cluster.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, ProtocolVersion, PushInfo, RedisConnectionInfo};
+use redis::cluster::ClusterClientBuilder;
+use redis::sentinel::{SentinelClient, SentinelClientBuilder, SentinelServerType};
+use redis::{
+    AsyncConnectionConfig, ConnectionAddr, ProtocolVersion, RedisConnectionInfo, RedisError,
+    RedisFuture, TlsCertificates, TlsMode, Value,
+};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
-use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::TlsConnector;
 
-use crate::config::{Address, Dns, StoreSettings, explain_tls_error};
+use super::connection::{Backend, Connection, Pushes};
+use super::format::Names;
+use crate::config::{Address, Dns, HostPort, Sentinels, StoreLocation, StoreSettings};
 use crate::dns::{Answer, Query, Resolver};
 use crate::net::Task;
+use crate::tls::explain_tls_error;
 
 /// For a connect, and for each command. Requests wait far less.
-const TIMEOUT: Duration = Duration::from_secs(2);
-const MAX_NEWS_WAITING: usize = 65_536;
+const TIMEOUT: Duration = Duration::from_secs(3);
+const SENTINEL_INTERVAL: Duration = Duration::from_secs(1);
 
-pub struct Link {
-    pub connection: MultiplexedConnection,
-    pub news: mpsc::Receiver<PushInfo>,
-    pub has_missed_news: Arc<AtomicBool>,
-    _driver: Task,
+/// Why the store cannot be used, in words for the log.
+#[derive(Debug)]
+pub struct StoreError(pub String);
+
+impl<E: std::error::Error> From<E> for StoreError {
+    fn from(error: E) -> Self {
+        Self(error.to_string())
+    }
 }
 
-pub struct Connector<'a> {
-    settings: &'a StoreSettings,
+/// Where the store is at the moment.
+struct Location {
+    address: Address,
+    resolved: Vec<SocketAddr>,
+    /// When to look again. `None` if it cannot change.
+    valid_until: Option<Instant>,
+}
+
+pub struct Connector {
+    pub settings: StoreSettings,
+    pub dns: Dns,
     resolver: Resolver,
-    last_answer: Answer,
+    last_answers: HashMap<String, Answer>,
+    sentinels: Option<SentinelClient>,
+    /// The server that the last connection was made to.
+    connected_to: Option<SocketAddr>,
 }
 
-impl<'a> Connector<'a> {
-    pub fn new(settings: &'a StoreSettings, dns: Dns) -> Self {
-        Self { settings, resolver: Resolver::new(dns), last_answer: Answer::default() }
+impl Connector {
+    pub fn new(settings: StoreSettings, dns: Dns) -> Self {
+        let resolver = Resolver::new(dns.clone());
+        let last_answers = HashMap::new();
+        Self { settings, dns, resolver, last_answers, sentinels: None, connected_to: None }
     }
 
-    pub async fn connect(&mut self) -> Result<Link, String> {
-        let addresses: Vec<SocketAddr> = match &self.settings.address {
-            Address::Unix(path) => {
-                return self.greet(UnixStream::connect(path).await.map_err(text)?).await;
-            }
-            Address::Ip(address) => vec![*address],
-            Address::Host(name) => {
-                let query = Query::Host(name.host.clone());
-                let outcome = self.resolver.resolve(&query, &self.last_answer).await;
-                self.last_answer = outcome.answer;
-                if let (true, Some(error)) = (self.last_answer.is_empty(), outcome.error) {
-                    return Err(error);
+    pub async fn connect(&mut self) -> Result<Connection, StoreError> {
+        let Location { address, resolved, .. } = self.locate().await?;
+        if let Address::Unix(path) = &address {
+            let stream = UnixStream::connect(path).await?;
+            return timeout(TIMEOUT, self.greet(stream)).await?;
+        }
+        let mut error = StoreError("its name has no address".to_owned());
+        for server in resolved {
+            match timeout(2 * TIMEOUT, self.connect_to(&address, server)).await {
+                Ok(Ok(connection)) => {
+                    self.connected_to = Some(server);
+                    return Ok(connection);
                 }
-                self.last_answer.addresses.iter().map(|&ip| (ip, name.port).into()).collect()
-            }
-        };
-        let mut cause = "its name has no address".to_owned();
-        for address in addresses {
-            match timeout(TIMEOUT, self.connect_to(address)).await {
-                Ok(Ok(link)) => return Ok(link),
-                Ok(Err(error)) => cause = format!("{error} at {address}"),
-                Err(_) => cause = format!("no answer from {address}"),
+                Ok(Err(StoreError(cause))) => error = StoreError(format!("{cause} at {server}")),
+                Err(_) => error = StoreError(format!("no answer from {server}")),
             }
         }
-        Err(cause)
+        Err(error)
     }
 
-    async fn connect_to(&self, address: SocketAddr) -> Result<Link, String> {
-        let socket = TcpStream::connect(address).await.map_err(text)?;
-        socket.set_nodelay(true).map_err(text)?;
-        let Some((config, name)) = self.settings.tls() else { return self.greet(socket).await };
-        let secured = TlsConnector::from(config).connect(name, socket).await;
-        self.greet(secured.map_err(|error| explain(&error))?).await
+    /// Returns when DNS or the sentinels no longer name the server that was connected to.
+    pub async fn wait_for_move(&mut self) {
+        loop {
+            let next_look = match self.locate().await {
+                Ok(Location { valid_until: None, .. }) => std::future::pending().await,
+                Ok(Location { resolved, valid_until: Some(valid_until), .. }) => {
+                    if self.connected_to.is_none_or(|server| !resolved.contains(&server)) {
+                        return;
+                    }
+                    valid_until
+                }
+                Err(_) => Instant::now() + SENTINEL_INTERVAL,
+            };
+            sleep_until(next_look).await;
+        }
+    }
+
+    async fn locate(&mut self) -> Result<Location, StoreError> {
+        match self.settings.location.clone() {
+            StoreLocation::Server(address) => self.resolve(address).await,
+            StoreLocation::Sentinels(sentinels) => {
+                let master = self.ask_sentinels(&sentinels).await?;
+                let valid_until = Some(Instant::now() + SENTINEL_INTERVAL);
+                Ok(Location { valid_until, ..self.resolve(master).await? })
+            }
+        }
+    }
+
+    async fn resolve(&mut self, address: Address) -> Result<Location, StoreError> {
+        let name = match &address {
+            Address::Host(name) => name,
+            &Address::Ip(ip) => {
+                return Ok(Location { address, resolved: vec![ip], valid_until: None });
+            }
+            Address::Unix(_) => {
+                return Ok(Location { address, resolved: Vec::new(), valid_until: None });
+            }
+        };
+        let last = self.last_answers.entry(name.host.clone()).or_default();
+        let outcome = self.resolver.resolve(&Query::Host(name.host.clone()), last).await;
+        *last = outcome.answer;
+        if let Some(error) = outcome.error.filter(|_| last.is_empty()) {
+            return Err(StoreError(error));
+        }
+        let resolved = last.addresses.iter().map(|&ip| (ip, name.port).into()).collect();
+        Ok(Location { address, resolved, valid_until: Some(Instant::now() + outcome.ttl) })
+    }
+
+    async fn ask_sentinels(&mut self, sentinels: &Sentinels) -> Result<Address, StoreError> {
+        // After a failure the client is made anew, so that the sentinels' names are looked up again.
+        let mut client = match self.sentinels.take() {
+            Some(client) => client,
+            None => self.sentinel_client(sentinels).await?,
+        };
+        let master = timeout(2 * TIMEOUT, client.async_get_client()).await?.map_err(|error| {
+            StoreError(format!(
+                "the sentinels name no usable master {:?}: {error}",
+                sentinels.master
+            ))
+        })?;
+        self.sentinels = Some(client);
+        match master.get_connection_info().addr() {
+            ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } => {
+                let by_name = |_| Address::Host(HostPort { host: host.clone(), port: *port });
+                Ok(host.parse().map_or_else(by_name, |ip| Address::Ip(SocketAddr::new(ip, *port))))
+            }
+            other => Err(StoreError(format!("the sentinels name {other}, which is not TCP"))),
+        }
+    }
+
+    async fn sentinel_client(&mut self, of: &Sentinels) -> Result<SentinelClient, StoreError> {
+        let mut addresses = Vec::new();
+        let mut last_error = StoreError("no sentinel's name has an address".to_owned());
+        for address in &of.addresses {
+            // A certificate is verified by name, and the redis crate then looks the name up itself.
+            if self.settings.has_tls() {
+                addresses.extend(self.crate_address(address));
+                continue;
+            }
+            match self.resolve(address.clone()).await {
+                Ok(Location { resolved, .. }) => {
+                    let found = resolved.into_iter().map(Address::Ip);
+                    addresses.extend(found.filter_map(|address| self.crate_address(&address)));
+                }
+                Err(error) => last_error = error,
+            }
+        }
+        if addresses.is_empty() {
+            return Err(last_error);
+        }
+        let mut builder =
+            SentinelClientBuilder::new(addresses, &of.master, SentinelServerType::Master)?;
+        if let Some(username) = &self.settings.login.username {
+            builder = builder.set_client_to_redis_username(username);
+        }
+        if let Some(password) = &self.settings.login.password {
+            builder = builder.set_client_to_redis_password(password);
+        }
+        if let Some(username) = &of.login.username {
+            builder = builder.set_client_to_sentinel_username(username);
+        }
+        if let Some(password) = &of.login.password {
+            builder = builder.set_client_to_sentinel_password(password);
+        }
+        if self.settings.has_tls() {
+            builder = builder
+                .set_client_to_redis_tls_mode(TlsMode::Secure)
+                .set_client_to_redis_certificates(self.certificates())
+                .set_client_to_sentinel_tls_mode(TlsMode::Secure)
+                .set_client_to_sentinel_certificates(self.certificates());
+        }
+        Ok(builder.build()?)
+    }
+
+    async fn connect_to(
+        &self,
+        address: &Address,
+        server: SocketAddr,
+    ) -> Result<Connection, StoreError> {
+        let socket = timeout(TIMEOUT, TcpStream::connect(server)).await??;
+        socket.set_nodelay(true)?;
+        let connection = match self.settings.tls(address) {
+            None => self.greet(socket).await?,
+            Some((config, name)) => {
+                let secured = TlsConnector::from(config).connect(name, socket).await;
+                self.greet(secured.map_err(|error| explain(&error))?).await?
+            }
+        };
+        match is_cluster(&connection).await? {
+            true => self.connect_to_cluster(address, server).await,
+            false => Ok(connection),
+        }
     }
 
     async fn greet(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    ) -> Result<Link, String> {
-        let StoreSettings { database, username, password, .. } = self.settings;
-        // Under RESP3 one connection carries both commands and news.
+    ) -> Result<Connection, StoreError> {
+        let StoreSettings { database, login, .. } = &self.settings;
+        // Under RESP3 one connection carries both commands and messages.
         let mut info = RedisConnectionInfo::default().set_protocol(ProtocolVersion::RESP3);
         info = info.set_db((*database).into()).set_skip_set_lib_name();
-        info = username.iter().fold(info, RedisConnectionInfo::set_username);
-        info = password.iter().fold(info, RedisConnectionInfo::set_password);
-
-        let ((sender, news), has_missed_news) = (mpsc::channel(MAX_NEWS_WAITING), Arc::default());
-        let missed: Arc<AtomicBool> = Arc::clone(&has_missed_news);
+        info = login.username.iter().fold(info, RedisConnectionInfo::set_username);
+        info = login.password.iter().fold(info, RedisConnectionInfo::set_password);
+        let (pushes, sender) = Pushes::new();
         let config = AsyncConnectionConfig::new().set_response_timeout(Some(TIMEOUT));
-        let config = config.set_push_sender(move |push| {
-            sender.try_send(push).map_err(|_| missed.store(true, Relaxed)).or(Ok::<_, ()>(()))
-        });
-        let greeting = MultiplexedConnection::new_with_config(&info, stream, config);
-        let (connection, driver) = timeout(TIMEOUT, greeting).await.map_err(text)?.map_err(text)?;
-        Ok(Link { connection, news, has_missed_news, _driver: Task::spawn(driver) })
+        let config = config.set_push_sender(sender);
+        let (connection, driver) =
+            MultiplexedConnection::new_with_config(&info, stream, config).await?;
+        let backend = Backend::Server { connection, _driver: Task::spawn(driver) };
+        self.subscribed(backend, pushes).await
+    }
+
+    async fn connect_to_cluster(
+        &self,
+        address: &Address,
+        server: SocketAddr,
+    ) -> Result<Connection, StoreError> {
+        let (pushes, sender) = Pushes::new();
+        let mut builder = ClusterClientBuilder::new(self.crate_address(address))
+            .use_protocol(ProtocolVersion::RESP3)
+            .database_id(self.settings.database.into())
+            .connection_timeout(TIMEOUT)
+            .response_timeout(TIMEOUT)
+            .overall_response_timeout(Some(TIMEOUT))
+            .min_retry_wait(10)
+            .max_retry_wait(200)
+            .async_dns_resolver(NodeResolver { known_name: address.clone(), known_as: server })
+            .push_sender(sender);
+        builder = self.settings.login.username.iter().fold(builder, ClusterClientBuilder::username);
+        builder = self.settings.login.password.iter().fold(builder, ClusterClientBuilder::password);
+        if self.settings.has_tls() {
+            builder = builder.certs(self.certificates());
+        }
+        let cluster = builder.build()?.get_async_connection().await?;
+        self.subscribed(Backend::Cluster(cluster), pushes).await
+    }
+
+    async fn subscribed(&self, backend: Backend, pushes: Pushes) -> Result<Connection, StoreError> {
+        let connection = Connection { names: Names::new(&self.settings), backend, pushes };
+        connection.subscribe().await?;
+        Ok(connection)
+    }
+
+    fn crate_address(&self, address: &Address) -> Option<ConnectionAddr> {
+        let HostPort { host, port } = match address {
+            Address::Ip(ip) => HostPort { host: ip.ip().to_string(), port: ip.port() },
+            Address::Host(name) => name.clone(),
+            Address::Unix(_) => return None,
+        };
+        Some(match self.settings.has_tls() {
+            true => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
+            false => ConnectionAddr::Tcp(host, port),
+        })
+    }
+
+    fn certificates(&self) -> TlsCertificates {
+        TlsCertificates { client_tls: None, root_cert: self.settings.ca_pem.clone() }
     }
 }
 
-/// The words for a pool's TLS name settings that a store does not have.
-fn explain(error: &std::io::Error) -> String {
+/// HELLO says so, and every user may send it.
+async fn is_cluster(connection: &Connection) -> Result<bool, RedisError> {
+    let Backend::Server { connection, .. } = &connection.backend else { return Ok(true) };
+    let hello: HashMap<String, Value> =
+        redis::cmd("HELLO").arg(3).query_async(&mut connection.clone()).await?;
+    Ok(hello.get("mode") == Some(&Value::BulkString(b"cluster".to_vec())))
+}
+
+/// Gives the cluster client the address that `dns` gave for the name in the URL. Names that the
+/// cluster announces go to the system's resolver.
+struct NodeResolver {
+    known_name: Address,
+    known_as: SocketAddr,
+}
+
+impl redis::io::AsyncDNSResolver for NodeResolver {
+    fn resolve<'a, 'b: 'a>(
+        &'a self,
+        host: &'b str,
+        port: u16,
+    ) -> RedisFuture<'a, Box<dyn Iterator<Item = SocketAddr> + Send + 'a>> {
+        async move {
+            let found: Vec<SocketAddr> = match &self.known_name {
+                Address::Host(name) if name.host == host => vec![(self.known_as.ip(), port).into()],
+                _ => tokio::net::lookup_host((host, port)).await?.collect(),
+            };
+            Ok(Box::new(found.into_iter()) as Box<dyn Iterator<Item = SocketAddr> + Send>)
+        }
+        .boxed()
+    }
+}
+
+/// The advice for a pool's TLS names settings that a store does not have.
+fn explain(error: &std::io::Error) -> StoreError {
     let explained = explain_tls_error(error).replace("upstream", "store").replace("tls.ca`", "ca`");
-    match explained.split_once("; ") {
-        Some((cause, mend)) if mend.contains("`tls") => cause.to_owned(),
+    StoreError(match explained.split_once("; ") {
+        Some((cause, advice)) if advice.contains("`tls") => cause.to_owned(),
         _ => explained,
-    }
-}
-
-pub fn text(error: impl ToString) -> String {
-    error.to_string()
+    })
 }

@@ -1,147 +1,292 @@
-//! The table of held keys in Redis or Valkey, so that replicas agree and a restart loses nothing.
+//! The client of the store, Redis or Valkey, through which replicas share held keys and reports.
 //!
-//! Each replica keeps the whole table in memory and answers requests from there. The store decides
-//! only where a key is placed or moved, and tells every replica of each change.
+//! Each replica keeps the whole table in memory and answers requests from there. Only a request that
+//! places, moves or learns a key waits for the store.
 
+mod catch_up;
 mod connect;
-mod entry;
-mod mirror;
-mod session;
+mod connection;
+pub mod format;
+mod sync;
 
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Wake;
 use std::time::Duration;
 
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tracing::{info, warn};
 
-use super::{Digest, Lease, Table};
+use super::{Digest, Lease, Replica, Table};
 use crate::config::{Dns, StoreSettings};
 use crate::net::Task;
-use session::Session;
-#[cfg(fuzzing)]
-pub use {entry::*, mirror::end_of};
+use crate::runtime::clock::micros_now;
+use connect::{Connector, StoreError};
+use connection::Connection;
+use format::Names;
+use sync::Synchronizer;
 
-/// The longest that a request waits for the store.
-const MAX_WAIT: Duration = Duration::from_millis(250);
-/// How long a start or a reload waits for the store's entries.
+/// The longest that a request waits for the store. A store that is silent for longer is down.
+const MAX_WAIT: Duration = Duration::from_secs(1);
+/// How long a start or a reload waits for the store's entries. The rest are loaded while it serves.
 const MAX_WAIT_AT_START: Duration = Duration::from_secs(2);
-const RECONNECT_AFTER: Duration = Duration::from_millis(500);
-const MAX_CLAIMS_WAITING: usize = 16_384;
+const FIRST_RETRY: Duration = Duration::from_millis(25);
+const LAST_RETRY: Duration = Duration::from_millis(500);
 
 /// The store as workers see it.
+#[derive(Default)]
 pub struct Store {
-    claims: mpsc::Sender<Claim>,
     is_up: AtomicBool,
-}
-
-struct Claim {
-    table: Arc<Table>,
-    digest: Digest,
-    done: oneshot::Sender<()>,
+    /// Requests wait for a store that is neither up nor down: one that is being connected to.
+    is_down: AtomicBool,
+    refuses_writes: AtomicBool,
+    has_work: Notify,
+    has_answered: Notify,
 }
 
 impl Store {
+    /// Whether it answers, and takes writes.
     pub fn is_up(&self) -> bool {
-        self.is_up.load(Relaxed)
+        self.is_up.load(Relaxed) && !self.refuses_writes.load(Relaxed)
     }
 
-    /// When a request that begins to wait for the store now has to go on.
-    pub fn deadline() -> Instant {
-        Instant::now() + MAX_WAIT
-    }
-
-    /// Asks for the key to be where the table has it, and says whether the store answered in time.
-    /// The table then has the store's answer, which may be another replica's earlier claim.
-    pub async fn confirm(&self, lease: &Lease, deadline: Instant) -> bool {
-        let (done, answered) = oneshot::channel();
-        let claim = Claim { table: lease.table().clone(), digest: lease.digest, done };
-        if !self.is_up() || self.claims.try_send(claim).is_err() {
-            return false;
+    /// Waits until the store has agreed on the lease's key, or has taken too long. The lease then
+    /// names the key's upstream, which may be one that another replica chose first.
+    pub async fn confirm(&self, lease: &mut Lease) {
+        let deadline = Instant::now() + MAX_WAIT;
+        while lease.is_unconfirmed {
+            let answered = self.has_answered.notified();
+            lease.refresh(micros_now());
+            if self.is_down.load(Relaxed) {
+                lease.stop_waiting(micros_now());
+            } else if lease.is_unconfirmed && timeout_at(deadline, answered).await.is_err() {
+                self.set_down("it answers too slowly");
+            }
         }
-        let answer = timeout_at(deadline, answered).await;
-        if answer.is_err() {
-            self.set_up(Err("it answers too slowly"));
-        }
-        matches!(answer, Ok(Ok(())))
     }
 
-    fn set_up(&self, state: Result<(), &str>) {
-        match (self.is_up.swap(state.is_ok(), Relaxed), state) {
-            (false, Ok(())) => info!("the store is up"),
-            (true, Err(cause)) => warn!(cause, "the store is down; keys are held in memory alone"),
+    fn set_up(&self) {
+        self.is_down.store(false, Relaxed);
+        if !self.is_up.swap(true, Relaxed) {
+            info!("the store is up");
+        }
+    }
+
+    /// Returns whether it was up.
+    fn set_down(&self, cause: &str) -> bool {
+        self.is_down.store(true, Relaxed);
+        self.has_answered.notify_waiters();
+        let was_up = self.is_up.swap(false, Relaxed);
+        if was_up {
+            warn!(cause, "the store is down; keys are held in memory alone");
+        }
+        was_up
+    }
+
+    fn set_writable(&self, state: Result<(), &str>) {
+        match (self.refuses_writes.swap(state.is_err(), Relaxed), state) {
+            (false, Err(cause)) => warn!(cause, "the store refuses writes; it is still read"),
+            (true, Ok(())) => info!("the store takes writes again"),
             _ => {}
         }
     }
 }
 
-/// Keeps the tables and the store alike, until it is dropped.
-pub struct Keeper {
-    pub settings: (StoreSettings, Dns),
-    pub store: Arc<Store>,
-    shared: Rc<Shared>,
-    _task: Task,
+impl Wake for Store {
+    fn wake(self: Arc<Self>) {
+        self.has_work.notify_one();
+    }
 }
 
-#[derive(Default)]
+/// What the client's task shares with its owner.
 struct Shared {
+    store: Arc<Store>,
+    replica: Rc<RefCell<Replica>>,
+    observe_if_any_gone: Box<dyn Fn()>,
+    /// Marks this process's writes, so that it can skip their announcements.
+    writer: String,
     tables: RefCell<Vec<Arc<Table>>>,
-    tables_changed: Notify,
+    must_load: Notify,
     /// The store's entries are loaded, or it cannot be reached.
-    settled: Notify,
+    has_settled: Notify,
 }
 
-impl Keeper {
-    /// Returns once `tables` have what the store has, or that takes too long.
-    pub async fn start(settings: (StoreSettings, Dns), tables: Vec<Arc<Table>>) -> Self {
-        let (sender, claims) = mpsc::channel(MAX_CLAIMS_WAITING);
-        let store = Arc::new(Store { claims: sender, is_up: false.into() });
-        let shared = Rc::new(Shared { tables: tables.into(), ..Shared::default() });
-        let task = Task::spawn(keep(settings.clone(), store.clone(), shared.clone(), claims));
-        let _ = timeout(MAX_WAIT_AT_START, shared.settled.notified()).await;
-        Self { settings, store, shared, _task: task }
+impl Shared {
+    fn table_of(&self, names: &Names, key: &str) -> Option<(Arc<Table>, Digest)> {
+        let (group, digest) = names.parse_key(key)?;
+        Some((self.tables.borrow().iter().find(|table| table.group == group)?.clone(), digest))
+    }
+}
+
+type Settings = (StoreSettings, Dns);
+
+/// Keeps the tables and the store alike, across reloads.
+pub struct StoreClient {
+    shared: Rc<Shared>,
+    running: Option<(watch::Sender<Settings>, Task)>,
+}
+
+impl StoreClient {
+    /// `observe_if_any_gone` brings the replica up to date before claims are sent.
+    pub fn new(replica: Rc<RefCell<Replica>>, observe_if_any_gone: Box<dyn Fn()>) -> Self {
+        let shared = Shared {
+            store: Arc::default(),
+            replica,
+            observe_if_any_gone,
+            writer: format!("{:x}", fastrand::u64(..)),
+            tables: RefCell::default(),
+            must_load: Notify::new(),
+            has_settled: Notify::new(),
+        };
+        Self { shared: Rc::new(shared), running: None }
     }
 
-    pub fn set_tables(&self, tables: Vec<Arc<Table>>) {
-        let mut known = self.shared.tables.borrow_mut();
-        if !known.iter().map(Arc::as_ptr).eq(tables.iter().map(Arc::as_ptr)) {
-            *known = tables;
-            self.shared.tables_changed.notify_one();
+    pub fn store(&self) -> Option<Arc<Store>> {
+        self.running.as_ref().map(|_| self.shared.store.clone())
+    }
+
+    /// Wake this after each tick of the replica, so that its reports and the renewals are sent.
+    pub fn waker(&self) -> std::task::Waker {
+        self.shared.store.clone().into()
+    }
+
+    /// Takes up a configuration. A store that is new gets a moment to be loaded.
+    pub async fn configure(&mut self, settings: Option<Settings>, tables: Vec<Arc<Table>>) {
+        let shared = &self.shared;
+        for table in &tables {
+            table.writer.get_or_init(|| self.waker());
+            table.set_has_store(settings.is_some(), micros_now());
+        }
+        let old_tables = shared.tables.replace(tables.clone());
+        let is_new = |table| !old_tables.iter().any(|old| Arc::ptr_eq(old, table));
+        match (settings, &self.running) {
+            (Some(settings), Some((current, _))) => {
+                if *current.borrow() != settings {
+                    current.send_replace(settings);
+                }
+                if tables.iter().any(is_new) {
+                    shared.must_load.notify_one();
+                }
+            }
+            (Some(settings), None) => {
+                let (sender, receiver) = watch::channel(settings);
+                shared.store.is_down.store(false, Relaxed);
+                self.running = Some((sender, Task::spawn(run(receiver, shared.clone()))));
+                let _ = timeout(MAX_WAIT_AT_START, shared.has_settled.notified()).await;
+            }
+            (None, _) => {
+                self.running = None;
+                shared.store.is_up.store(false, Relaxed);
+                shared.store.set_down("a reload has removed it");
+                shared.replica.borrow_mut().leave_store();
+            }
         }
     }
 }
 
-impl Drop for Keeper {
-    fn drop(&mut self) {
-        self.store.is_up.store(false, Relaxed);
-        self.shared.tables.borrow().iter().for_each(|table| table.is_stored.store(false, Relaxed));
+/// Keeps a connection. A new one is made before the old one is dropped, where the old one works.
+async fn run(settings: watch::Receiver<Settings>, shared: Rc<Shared>) {
+    let mut source = ConnectionSource::new(settings);
+    let mut connection = source.connect(Some(&shared)).await;
+    let mut was_brief = false;
+    loop {
+        let began = Instant::now();
+        let replacement = tokio::select! {
+            error = work(&connection, &shared) => Err(error),
+            replacement = source.replacement() => Ok(replacement),
+        };
+        connection = match replacement {
+            Ok(replacement) => replacement,
+            Err(error) => {
+                // A store that takes connections and fails every command must not be hammered.
+                let is_brief = began.elapsed() < LAST_RETRY;
+                if std::mem::replace(&mut was_brief, is_brief) && is_brief {
+                    source.report_failure(&error, Some(&shared));
+                    sleep(LAST_RETRY).await;
+                }
+                source.connect(Some(&shared)).await
+            }
+        };
     }
 }
 
-async fn keep(
-    (settings, dns): (StoreSettings, Dns),
-    store: Arc<Store>,
-    shared: Rc<Shared>,
-    mut claims: mpsc::Receiver<Claim>,
-) {
-    let (mut connector, mut last_cause) = (connect::Connector::new(&settings, dns), None);
-    loop {
-        let cause = match connector.connect().await {
-            Ok(link) => Session::new(link, &settings, &store, &shared).run(&mut claims).await,
-            Err(cause) => cause,
+async fn work(connection: &Connection, shared: &Shared) -> StoreError {
+    shared.tables.borrow().iter().for_each(|table| table.resend_writes(micros_now()));
+    shared.replica.borrow_mut().report_at_once();
+    let Err(error) = tokio::try_join!(
+        biased;
+        Synchronizer::new(connection, shared).run(),
+        catch_up::keep_loaded(connection, shared),
+        catch_up::keep_whole(connection, shared),
+    );
+    error
+}
+
+/// Makes connections, by the newest settings.
+struct ConnectionSource {
+    settings: watch::Receiver<Settings>,
+    connector: Connector,
+    last_warning: Option<String>,
+}
+
+impl ConnectionSource {
+    fn new(settings: watch::Receiver<Settings>) -> Self {
+        let (store, dns) = settings.borrow().clone();
+        Self { settings, connector: Connector::new(store, dns), last_warning: None }
+    }
+
+    /// A new connection, once the settings have changed or the store has moved.
+    async fn replacement(&mut self) -> Connection {
+        tokio::select! {
+            Ok(()) = self.settings.changed() => {}
+            () = self.connector.wait_for_move() => info!("the store has moved to another server"),
+        }
+        self.connect(None).await
+    }
+
+    /// Tries until it succeeds. `without_one` is given if there is no other connection meanwhile.
+    async fn connect(&mut self, without_one: Option<&Shared>) -> Connection {
+        let began = Instant::now();
+        let mut pause = FIRST_RETRY;
+        loop {
+            let (store, dns) = self.settings.borrow_and_update().clone();
+            if store != self.connector.settings || dns != self.connector.dns {
+                self.connector = Connector::new(store, dns);
+            }
+            match self.connector.connect().await {
+                Ok(connection) => return connection,
+                Err(error) => {
+                    // A store that was up gets a moment to come back before requests go on alone.
+                    let was_up = without_one.is_some_and(|it| it.store.is_up.load(Relaxed));
+                    if !was_up || began.elapsed() >= MAX_WAIT {
+                        self.report_failure(&error, without_one);
+                    }
+                }
+            }
+            sleep(pause).await;
+            let is_awaited = began.elapsed() < MAX_WAIT;
+            pause = (2 * pause).min(if is_awaited { 4 * FIRST_RETRY } else { LAST_RETRY });
+        }
+    }
+
+    fn report_failure(&mut self, error: &StoreError, without_one: Option<&Shared>) {
+        let cause = self.connector.settings.without_passwords(&error.0);
+        let is_new = self.last_warning.replace(cause.clone()).as_ref() != Some(&cause);
+        let Some(shared) = without_one else {
+            if is_new {
+                warn!(
+                    cause,
+                    "cannot use the store's new address or settings; the old connection stays"
+                );
+            }
+            return;
         };
-        let cause = settings.without_password(&cause);
-        shared.tables.borrow().iter().for_each(|table| table.is_stored.store(false, Relaxed));
-        if !store.is_up() && last_cause.as_ref() != Some(&cause) {
+        if !shared.store.set_down(&cause) && is_new {
             warn!(cause, "cannot use the store; keys are held in memory alone");
         }
-        store.set_up(Err(&cause));
-        last_cause = Some(cause);
-        while claims.try_recv().is_ok() {}
-        shared.settled.notify_one();
-        sleep(RECONNECT_AFTER).await;
+        shared.has_settled.notify_waiters();
     }
 }

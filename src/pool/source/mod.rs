@@ -78,6 +78,11 @@ impl Sources {
         self.changes.subscribe()
     }
 
+    /// Has the members worked out again, although no source has changed.
+    pub fn announce_change(&self) {
+        self.changes.send_replace(Reason::Dns);
+    }
+
     pub async fn follow(&self, config: &Config) {
         join_all(self.all.iter().map(|source| source.follow(config, &self.changes))).await;
     }

@@ -97,9 +97,9 @@ async fn an_unknown_or_damaged_pin_is_replaced() {
 #[tokio::test]
 async fn a_pin_to_an_upstream_that_is_down_is_replaced() {
     let backends = Backend::several(["a", "b"]);
-    let ringway = pinning(&backends, QUICK_CHECKS).await;
+    let ringway = pinning(&backends, &format!("{QUICK_CHECKS}\nmove_after = '0s'")).await;
     backends[1].set_healthy(false);
-    ringway.wait_for_health("b", false).await;
+    ringway.wait_for_log("upstream is gone").await;
     let reply = ringway.get("/", &[("cookie", PIN_B)]).await;
     assert_eq!((reply.text(), cookie_of(&reply).as_deref()), ("a", Some(PIN_A)));
 }

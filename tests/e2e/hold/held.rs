@@ -59,7 +59,9 @@ async fn locate_says_where_a_request_would_go_and_holds_nothing() {
 
     backends[0].set_healthy(false);
     ringway.wait_for_health("a", false).await;
-    assert_eq!(place(&used).await, json!([false, "b", []]));
+    assert_eq!(place(&used).await, json!([true, "a", ["b"]]));
+    ringway.reload(&site_of(&format!("{HOLD}\nmove_after = '0s'"), &backends)).await;
+    eventually("a's end", async || place(&used).await == json!([false, "b", []])).await;
 }
 
 #[tokio::test]
@@ -102,21 +104,22 @@ async fn a_draining_upstream_keeps_its_keys_gets_no_new_ones_and_is_quiet_once_i
 
 #[tokio::test]
 async fn a_key_leaves_an_upstream_that_is_down_or_removed_and_does_not_go_back() {
+    let settings = format!("{HOLD}\nmove_after = '0s'");
     for is_removed in [false, true] {
         let backends = servers();
-        let ringway = Ringway::start(&site_of(HOLD, &backends)).await;
+        let ringway = Ringway::start(&site_of(&settings, &backends)).await;
         let [[room], [other]] = ["a", "b"].map(some_keys_of);
         let mut moved = join(&ringway, &room, "a").await;
         let mut kept = join(&ringway, &other, "b").await;
         match is_removed {
-            true => ringway.reload(&site_of(HOLD, &backends[1..])).await,
+            true => ringway.reload(&site_of(&settings, &backends[1..])).await,
             false => backends[0].set_healthy(false),
         }
         assert_eq!(moved.closing_code().await, RESTART);
         let mut again = join(&ringway, &room, "b").await;
 
         backends[0].set_healthy(true);
-        ringway.reload(&site_of(HOLD, &backends)).await;
+        ringway.reload(&site_of(&settings, &backends)).await;
         ringway.wait_for_health("a", true).await;
         assert_eq!(visit(&ringway, &room).await, "b");
         assert!(again.echoes().await && kept.echoes().await);
@@ -139,30 +142,16 @@ async fn an_unused_key_is_still_at_its_upstream_after_an_outage() {
 }
 
 #[tokio::test]
-async fn a_retry_that_lands_elsewhere_takes_the_key_along_and_closes_its_old_streams() {
-    let backends = servers();
-    let ringway = Ringway::start(&site_of(&format!("{HOLD}\nretry_on = [503]"), &backends)).await;
-    let [room, other] = some_keys_of("a");
-    let mut moved = join(&ringway, &room, "a").await;
-    let mut kept = join(&ringway, &other, "a").await;
-    assert_eq!(visit_with(&ringway, &[("x-user", &room), ("x-fail", "a")]).await, "b");
-    assert_eq!(visit(&ringway, &room).await, "b");
-    assert_eq!(moved.closing_code().await, RESTART);
-    assert!(kept.echoes().await);
-    assert_eq!(held_keys(&ringway).await, [1.0, 1.0]);
-}
-
-#[tokio::test]
 async fn a_key_does_not_move_to_an_upstream_that_takes_no_connection() {
     let mut backends = servers();
-    let text = site_of(&format!("{HOLD}\nretry_on = [503]"), &backends).replace("50ms", "400d");
+    let text = site_of(HOLD, &backends).replace("50ms", "400d");
     let ringway = Ringway::start(&text).await;
     let [room] = some_keys_of("a");
-    let mut socket = join(&ringway, &room, "a").await;
+    visit(&ringway, &room).await;
+    backends[0].stop().await;
     backends[1].stop().await;
-    assert!(ringway.get("/", &[("x-user", &room), ("x-fail", "a")]).await.status >= 500);
-    assert_eq!(holder(&ringway, &room).await.unwrap(), "a");
-    assert!(socket.echoes().await);
+    assert!(ringway.get("/", &[("x-user", &room)]).await.status >= 500);
+    assert_eq!(held_keys(&ringway).await, [1.0, 0.0]);
 }
 
 #[tokio::test]

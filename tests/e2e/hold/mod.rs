@@ -5,4 +5,6 @@ mod follow;
 mod held;
 mod learn;
 mod limits;
+mod logout;
 mod settings;
+mod survival;

@@ -4,7 +4,7 @@ use testkit::Ringway;
 use testkit::hold::{HOLD, join, servers, site_of, some_keys_of};
 
 use super::page::Page;
-use crate::redis::Redis;
+use testkit::redis::Redis;
 
 #[tokio::test]
 async fn stranded_streams_held_keys_and_the_stores_state_show() {
@@ -29,5 +29,20 @@ async fn stranded_streams_held_keys_and_the_stores_state_show() {
     redis.kill().await;
     page.mentions(".store", "Down").await;
     page.expect("document.title", "Store down · Ringway").await;
+    page.assert_no_errors_or_outside_requests().await;
+}
+
+#[tokio::test]
+async fn an_upstream_in_doubt_shows_with_the_time_left_and_a_move_with_its_reason() {
+    let backends = servers();
+    let ringway = Ringway::start(&site_of(&format!("{HOLD}\nmove_after = '1h'"), &backends)).await;
+    let (page, [room]) = (Page::open(&ringway).await, some_keys_of("a"));
+    let _socket = join(&ringway, &room, "a").await;
+    backends[0].set_healthy(false);
+    page.mentions(".note", "its sessions move in").await;
+
+    ringway.reload(&site_of(&format!("{HOLD}\nmove_after = '0s'"), &backends)).await;
+    page.mentions(".changes", "Held keys left a, which was gone").await;
+    page.mentions(".changes", "1 key moved").await;
     page.assert_no_errors_or_outside_requests().await;
 }

@@ -4,21 +4,24 @@ use std::process::Stdio;
 
 use rustix::process::Signal;
 use tempfile::TempDir;
-use testkit::{Port, eventually, send_signal, wait_until_listening};
 use tokio::process::{Child, Command};
 
-const MISSING: &str = "install the Debian package redis-server";
+use crate::{Port, eventually, send_signal, wait_until_listening};
+
+const MISSING: &str = "install the Debian package redis-server, and conda-forge's valkey-server";
 
 pub struct Redis {
     pub port: Port,
     pub directory: TempDir,
+    pub program: &'static str,
     child: Option<Child>,
 }
 
 impl Redis {
     /// Reserves a port without starting the server.
     pub fn stopped() -> Self {
-        Self { port: Port::reserve(), directory: TempDir::new().unwrap(), child: None }
+        let directory = TempDir::new().unwrap();
+        Self { port: Port::reserve(), directory, program: "redis-server", child: None }
     }
 
     pub async fn running() -> Self {
@@ -27,13 +30,27 @@ impl Redis {
         redis
     }
 
-    /// It starts empty.
+    /// It starts empty, unless it has been told to `SAVE`.
     pub async fn start(&mut self, options: &[&str]) {
-        let (address, mut command) = (self.port.address, Command::new("redis-server"));
-        command.args(["--bind", "127.0.0.1", "--save", "", "--port", &address.port().to_string()]);
-        command.args(options).current_dir(&self.directory).stdout(Stdio::null());
+        self.start_with(&[&["--save", ""], options].concat()).await;
+    }
+
+    /// Starts it as a sentinel, with these lines in its configuration.
+    pub async fn start_sentinel(&mut self, lines: &str) {
+        std::fs::write(self.directory.path().join("sentinel.conf"), lines).unwrap();
+        self.start_with(&["sentinel.conf", "--sentinel"]).await;
+    }
+
+    async fn start_with(&mut self, arguments: &[&str]) {
+        let port = self.port.address.port().to_string();
+        let mut command = Command::new(self.program);
+        command.args(arguments).args(["--bind", "127.0.0.1"]);
+        if !arguments.contains(&"--port") {
+            command.args(["--port", &port]);
+        }
+        command.current_dir(&self.directory).stdout(Stdio::null());
         self.child = Some(command.kill_on_drop(true).spawn().expect(MISSING));
-        wait_until_listening(address).await;
+        wait_until_listening(self.port.address).await;
     }
 
     pub async fn kill(&mut self) {

@@ -1,14 +1,17 @@
 //! Held keys in a real Redis.
 
+mod faults;
+mod released;
+mod topologies;
+
 use std::fs;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 use tempfile::TempDir;
 use testkit::hold::*;
+use testkit::redis::Redis;
 use testkit::{Backend, Ringway, eventually, get};
-
-use crate::redis::Redis;
 
 /// The entry of the key `lobby` in the pool `web`. Stores keep it, so it may never change.
 const LOBBY: &str = "ringway:held:web:4b5dc076e7b9c122b3c89121a9710fc7";
@@ -35,6 +38,27 @@ async fn replica(owner: &str, backends: &[Backend], redis: &Redis, settings: &st
 /// Two replicas whose rings differ on every key, so that only the store can make them agree.
 async fn disagreeing_replicas(backends: &[Backend], redis: &Redis, settings: &str) -> [Ringway; 2] {
     [replica("a", backends, redis, settings).await, replica("b", backends, redis, settings).await]
+}
+
+/// Begins sessions at the replica's preferred upstream, and returns their ids.
+async fn begin_sessions(ringway: &Ringway, name: &str, count: usize) -> Vec<String> {
+    let ids: Vec<String> = (0..count).map(|number| format!("{name}-{number}")).collect();
+    for id in &ids {
+        visit_with(ringway, &[("x-send", &format!("x-id={id}"))]).await;
+    }
+    ids
+}
+
+async fn assert_at(ringway: &Ringway, ids: &[String], upstream: &str) {
+    for id in ids {
+        assert_eq!(visit(ringway, id).await, upstream, "{id}");
+    }
+}
+
+async fn wait_until_held_at(ringway: &Ringway, ids: &[String], upstream: &str) {
+    for id in ids {
+        eventually(id, async || holder(ringway, id).await.as_deref() == Some(upstream)).await;
+    }
 }
 
 #[tokio::test]
@@ -108,8 +132,9 @@ async fn an_entry_has_the_documented_form() {
     assert_eq!(redis.ask(&format!("GET {LOBBY}")).await, "1:a");
     let seconds: u32 = redis.ask(&format!("TTL {LOBBY}")).await.parse().unwrap();
     assert!((600..=660).contains(&seconds), "{seconds}");
+    assert_eq!(redis.ask(&format!("GET ringway:rank:{{{LOBBY}}}")).await, "placed 1e964e1f 0 1:a");
     assert!(redis.ask("INFO keyspace").await.contains("db0:keys=2,expires=2"));
-    assert!(include_str!("../../docs/holding.md").contains(LOBBY));
+    assert!(include_str!("../../../docs/store.md").contains(LOBBY));
 
     let url = format!("redis://{}/3", redis.port.address);
     let elsewhere = format!("store = {{ url = \"{url}\", prefix = \"blue\" }}");
@@ -153,10 +178,10 @@ async fn replicas_that_came_to_differ_agree_within_5_seconds_and_the_loser_close
 #[tokio::test]
 async fn a_key_that_one_replica_moves_is_followed_by_the_other() {
     let (backends, redis) = (servers(), Redis::running().await);
-    let [one, other] =
-        disagreeing_replicas(&backends, &redis, &format!("{HOLD}\nretry_on = [503]")).await;
+    let [one, other] = disagreeing_replicas(&backends, &redis, HOLD).await;
     let mut socket = join(&one, "lobby", "a").await;
-    assert_eq!(visit_with(&other, &[("x-user", "lobby"), ("x-fail", "a")]).await, "b");
+    other.reload(&preferring("b", &backends[1..], &redis.setting(), HOLD)).await;
+    assert_eq!(visit(&other, "lobby").await, "b");
     assert_eq!(socket.closing_code().await, RESTART);
     assert_eq!(visit(&one, "lobby").await, "b");
 }

@@ -1,0 +1,158 @@
+//! One key in one replica's table.
+
+use super::Time;
+use super::record::{Rank, Record, Stored};
+
+#[derive(Clone)]
+pub struct Entry {
+    pub record: Record,
+    /// When it was last used, here or by another replica.
+    pub used: Time,
+    /// Until when the store, a state file or another process has been told to keep it.
+    pub promised: Time,
+    /// Requests and streams that have the key now, in this process.
+    pub users: u32,
+    /// Those of the users that are streams to the record's upstream.
+    pub streams: u32,
+    /// This process has used the key, and has not merely heard of it.
+    pub is_first_hand: bool,
+    /// The key has ended, and the entry remains only until its users finish.
+    pub has_ended: bool,
+}
+
+impl Entry {
+    pub fn new(record: Record, used: Time) -> Self {
+        Self {
+            record,
+            used,
+            promised: 0,
+            users: 0,
+            streams: 0,
+            is_first_hand: false,
+            has_ended: false,
+        }
+    }
+
+    pub fn expires(&self, now: Time, hold_for: Time) -> Time {
+        let last_use = if self.users > 0 { now } else { self.used };
+        (last_use + hold_for).max(self.promised)
+    }
+
+    pub fn is_held(&self, now: Time, hold_for: Time) -> bool {
+        !self.has_ended && now < self.expires(now, hold_for)
+    }
+
+    pub fn raise_rank(&mut self, rank: Rank) {
+        self.record.rank = self.record.rank.max(rank);
+    }
+
+    /// Takes in another record that names the same upstream.
+    pub fn merge(&mut self, other: &Record) {
+        let own_rank = self.record.rank.without_streams();
+        if other.moves >= self.record.moves {
+            self.record = other.clone();
+        }
+        // Whether other replicas have streams is for the other record to say.
+        self.record.rank = own_rank.max(other.rank);
+        if self.streams > 0 {
+            self.raise_rank(Rank::Streaming);
+        }
+    }
+}
+
+/// A change of a key that the store has yet to confirm.
+pub struct Unconfirmed {
+    /// What the store is thought to have. The write fails if it has another record.
+    pub expected: Stored,
+    /// Why requests wait for the answer, if they do.
+    pub claim: Option<Claim>,
+    /// What to write if the key is no longer held.
+    pub removal: Option<Stored>,
+    pub is_urgent: bool,
+    pub is_in_flight: bool,
+    pub may_be_stored: bool,
+    /// Another replica's write was announced meanwhile, so the answer may be out of date.
+    pub must_ask_again: bool,
+}
+
+/// A new place for a key, to which no request has been sent yet.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Claim {
+    Placement,
+    Move,
+    Learned,
+}
+
+/// All that a table has on one key.
+pub struct Slot {
+    pub entry: Option<Entry>,
+    pub unconfirmed: Option<Unconfirmed>,
+    pub(super) has_store: bool,
+    pub(super) hold_for: Time,
+    pub(super) now: Time,
+}
+
+impl Slot {
+    /// The entry, unless it has expired or ended.
+    pub fn held(&mut self) -> Option<&mut Entry> {
+        self.entry.as_mut().filter(|entry| entry.is_held(self.now, self.hold_for))
+    }
+
+    pub fn is_claimed(&self) -> bool {
+        self.unconfirmed.as_ref().is_some_and(|it| it.claim.is_some())
+    }
+
+    /// Gives the key this record. Its users remain, but their streams no longer count for it if
+    /// they lead to another upstream.
+    pub fn set_record(&mut self, record: Record) -> &mut Entry {
+        let entry = self.entry.get_or_insert_with(|| Entry::new(record.clone(), 0));
+        if entry.record.holder != record.holder {
+            entry.streams = 0;
+        }
+        entry.record = record;
+        entry.has_ended = false;
+        entry
+    }
+
+    /// Has the key written to the store, if there is one. Call this before changing the record.
+    pub fn write_later(&mut self) -> Option<&mut Unconfirmed> {
+        if self.has_store && self.unconfirmed.is_none() {
+            let known = self.held().map(|entry| Stored::Ranked(entry.record.clone()));
+            self.unconfirmed = Some(Unconfirmed {
+                may_be_stored: known.is_some(),
+                // A write may always replace nothing, so a new key can as well expect an old end.
+                expected: known.unwrap_or(Stored::Ended),
+                claim: None,
+                removal: None,
+                is_urgent: false,
+                is_in_flight: false,
+                must_ask_again: false,
+            });
+        }
+        self.unconfirmed.as_mut()
+    }
+
+    /// The same, ahead of renewals.
+    pub fn write_now(&mut self, claim: Option<Claim>) {
+        if let Some(unconfirmed) = self.write_later() {
+            unconfirmed.is_urgent = true;
+            unconfirmed.claim = claim.or(unconfirmed.claim);
+        }
+    }
+
+    /// Drops the key here. With a `removal`, the store gets that in place of its record.
+    pub fn remove(&mut self, removal: Option<Stored>) {
+        if removal.is_some() {
+            self.write_now(None);
+        }
+        self.unconfirmed.take_if(|it| !it.is_in_flight && (removal.is_none() || !it.may_be_stored));
+        if let Some(unconfirmed) = &mut self.unconfirmed {
+            unconfirmed.removal = removal;
+            unconfirmed.claim = None;
+        }
+        self.entry.take_if(|entry| entry.users == 0);
+        if let Some(entry) = &mut self.entry {
+            entry.has_ended = true;
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! What the pools with one `hold_group` share. It outlasts reloads.
+
+use std::sync::{Arc, Mutex};
+
+use super::holder::{Holders, lock};
+use super::table::{Limits, SHARDS, Table};
+
+pub struct Group {
+    pub name: String,
+    pub holders: Arc<Holders>,
+    table: Mutex<Option<Arc<Table>>>,
+    shards: usize,
+}
+
+impl Group {
+    pub fn new(name: &str) -> Self {
+        Self::with_shards(name, SHARDS)
+    }
+
+    pub(super) fn with_shards(name: &str, shards: usize) -> Self {
+        Self { name: name.to_owned(), holders: Arc::default(), table: Mutex::default(), shards }
+    }
+
+    /// `None` if none of the group's pools holds keys.
+    pub fn table(&self) -> Option<Arc<Table>> {
+        lock(&self.table).clone()
+    }
+
+    /// Holds keys under these limits from now on. `None` drops all held keys.
+    pub fn set_limits(&self, limits: Option<Limits>) {
+        let mut table = lock(&self.table);
+        let Some(limits) = limits else { return *table = None };
+        let new = || Arc::new(Table::new(&self.name, self.holders.clone(), self.shards));
+        table.get_or_insert_with(new).set_limits(limits);
+    }
+}

@@ -1,0 +1,140 @@
+//! Decides whether one upstream is serving, in doubt or gone.
+
+use std::time::Duration;
+
+use super::holder::{Doubt, Standing};
+use super::{MILLISECOND, SECOND, Time};
+
+/// Refusals must last this long, so that a moment of bad network moves nothing.
+const MIN_REFUSAL: Time = 500 * MILLISECOND;
+/// How long requests wait for the replicas to agree on an upstream that refuses connections. It
+/// outlasts the time that it takes to notice that another replica has stopped.
+const MAX_DECIDING: Time = 4 * SECOND;
+/// How long requests wait for this replica to discover an upstream that it has only heard of.
+const DISCOVERY_WAIT: Time = SECOND;
+/// When all upstreams were down and one comes back, the others get this long to follow.
+const RECOVERY_WAIT: Time = 5 * SECOND;
+
+/// What one replica sees of an upstream. The better sights come later.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sight {
+    /// The last attempt to connect to it was refused.
+    Refusing,
+    /// It is silent, fails its checks, is ejected, or is missing from its source.
+    Down,
+    Up,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct MoveRules {
+    pub move_after: Duration,
+    pub wait_for_restart: bool,
+}
+
+/// All that is known of an upstream at one moment.
+#[derive(Clone, Copy, Default)]
+pub struct Evidence {
+    /// `None` if it is in none of this replica's pools.
+    pub sight: Option<Sight>,
+    /// The reports of the other replicas are current and complete.
+    pub are_peers_known: bool,
+    pub is_listed_by_peer: bool,
+    pub is_reached_by_peer: bool,
+    pub is_gone_for_peer: bool,
+    /// When this replica last saw none of the group's upstreams up.
+    pub last_outage: Option<Time>,
+}
+
+pub struct Liveness {
+    /// When this replica last saw it up, or first heard of it.
+    up_at: Time,
+    /// When any replica last reached it, or may have.
+    reached_at: Time,
+    was_ever_reached: bool,
+    refusing_since: Option<Time>,
+    is_listed: bool,
+    /// This replica has removed it, and other replicas have yet to.
+    is_being_removed: bool,
+    is_gone: bool,
+}
+
+impl Liveness {
+    pub fn new(now: Time) -> Self {
+        Self {
+            up_at: now,
+            reached_at: now,
+            was_ever_reached: false,
+            refusing_since: None,
+            is_listed: false,
+            is_being_removed: false,
+            is_gone: false,
+        }
+    }
+
+    pub fn update(
+        &mut self,
+        evidence: Evidence,
+        rules: MoveRules,
+        now: Time,
+    ) -> (Standing, Option<Doubt>) {
+        let Evidence { sight, are_peers_known, is_reached_by_peer, .. } = evidence;
+        let was_listed = std::mem::replace(&mut self.is_listed, sight.is_some());
+        let is_refusing = sight == Some(Sight::Refusing);
+        self.refusing_since = is_refusing.then(|| self.refusing_since.unwrap_or(now));
+        self.is_being_removed =
+            sight.is_none() && (was_listed || self.is_being_removed && evidence.is_listed_by_peer);
+
+        if sight == Some(Sight::Up) {
+            *self = Self { was_ever_reached: true, is_listed: true, ..Self::new(now) };
+            return (Standing::Serving, None);
+        }
+        let gone_at = if self.is_being_removed {
+            Some(now)
+        } else if !are_peers_known {
+            self.gone_at_when_cut_off(rules, now)
+        } else if is_reached_by_peer {
+            self.reached_at = now;
+            self.was_ever_reached = true;
+            self.is_gone = false;
+            None
+        } else {
+            Some(self.gone_at(evidence, rules, now))
+        };
+        self.is_gone |= gone_at.is_some_and(|gone_at| gone_at <= now);
+        if self.is_gone {
+            return (Standing::Gone, None);
+        }
+
+        let is_deciding = match self.refusing_since {
+            Some(since) => !rules.wait_for_restart && now < since + MAX_DECIDING,
+            None => sight.is_none() && now < self.up_at + DISCOVERY_WAIT,
+        };
+        let doubt = Doubt {
+            lasted: Duration::from_micros(now - self.up_at),
+            left: gone_at.map(|gone_at| Duration::from_micros(gone_at - now)),
+        };
+        (if is_deciding { Standing::Deciding } else { Standing::InDoubt }, Some(doubt))
+    }
+
+    /// For an upstream that no replica reaches.
+    fn gone_at(&self, evidence: Evidence, rules: MoveRules, now: Time) -> Time {
+        // A replica that has just started takes the word of those that watched it go.
+        if evidence.is_gone_for_peer && !self.was_ever_reached {
+            return now;
+        }
+        let move_after = rules.move_after.as_micros() as Time;
+        let recovered = evidence.last_outage.map_or(0, |at| at + RECOVERY_WAIT.min(move_after));
+        let timed_out = (self.reached_at + move_after).max(recovered);
+        match self.refusing_since.filter(|_| !rules.wait_for_restart) {
+            Some(since) => timed_out.min(since + MIN_REFUSAL),
+            None => timed_out,
+        }
+    }
+
+    /// A replica that cannot hear the others may itself be the one with the bad network. Silence
+    /// then proves nothing, and refusals count only when they have lasted for `move_after`.
+    fn gone_at_when_cut_off(&mut self, rules: MoveRules, now: Time) -> Option<Time> {
+        self.reached_at = now;
+        Some(self.refusing_since? + rules.move_after.as_micros() as Time)
+    }
+}

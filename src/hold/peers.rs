@@ -1,0 +1,76 @@
+//! The other replicas, and whether this one can hear them.
+
+use super::report::Report;
+use super::{MILLISECOND, SECOND, Time};
+
+/// How often a replica reports when nothing changes.
+pub const REPORT_INTERVAL: Time = 500 * MILLISECOND;
+/// A replica hears its own reports from the store. After this long without one, it is cut off.
+const MAX_SILENCE: Time = 3 * REPORT_INTERVAL;
+/// After this long on the store's channel, a replica has heard every other.
+const INTRODUCTION: Time = SECOND;
+/// A replica that could have been heard for this long, and was not, has stopped.
+const PEER_TIMEOUT: Time = 3 * SECOND;
+const MAX_PEERS: usize = 1024;
+
+struct Peer {
+    report: Report,
+    heard_at: Time,
+}
+
+/// An unbroken run of hearing the store's channel.
+#[derive(Clone, Copy)]
+struct Listening {
+    since: Time,
+    until: Time,
+}
+
+#[derive(Default)]
+pub struct Peers {
+    peers: Vec<Peer>,
+    /// `None` without a store, or before it was first reached.
+    listening: Option<Listening>,
+}
+
+impl Peers {
+    pub fn hear_own_report(&mut self, now: Time) {
+        let unbroken = self.listening.filter(|it| now <= it.until + MAX_SILENCE);
+        self.listening = Some(Listening { since: unbroken.map_or(now, |it| it.since), until: now });
+    }
+
+    /// Returns whether the replica is new to this one.
+    pub fn hear(&mut self, report: Report, now: Time) -> bool {
+        let known = self.peers.iter().position(|peer| peer.report.replica == report.replica);
+        let peer = Peer { report, heard_at: now };
+        match known {
+            Some(index) => self.peers[index] = peer,
+            None if self.peers.len() < MAX_PEERS => self.peers.push(peer),
+            None => return false,
+        }
+        known.is_none()
+    }
+
+    pub fn leave_store(&mut self) {
+        self.listening = None;
+    }
+
+    pub fn forget_stopped(&mut self, now: Time) {
+        let Listening { since, until } =
+            self.listening.unwrap_or(Listening { since: 0, until: now });
+        self.peers.retain(|peer| until <= peer.heard_at.max(since) + PEER_TIMEOUT);
+    }
+
+    /// Whether the reports are current, and from all replicas. One that was alone when it lost the
+    /// store takes itself to be alone still.
+    pub fn are_known(&self, now: Time) -> bool {
+        match self.listening {
+            None => true,
+            Some(listening) if now > listening.until + MAX_SILENCE => self.peers.is_empty(),
+            Some(listening) => now >= listening.since + INTRODUCTION,
+        }
+    }
+
+    pub fn reports(&self) -> impl Iterator<Item = &Report> {
+        self.peers.iter().map(|peer| &peer.report)
+    }
+}

@@ -1,0 +1,90 @@
+//! What is known of a key's place, and which of two records that disagree is right.
+
+use std::sync::Arc;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::holder::Holder;
+
+/// How sure it is that a session lives at a key's upstream. Lower ranks are evicted first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rank {
+    /// One request was sent there.
+    Placed,
+    Reused,
+    /// It has open streams, on some replica.
+    Streaming,
+    /// An upstream handed the key out.
+    Learned,
+}
+
+impl Rank {
+    pub const ALL: [Self; 4] = [Self::Placed, Self::Reused, Self::Streaming, Self::Learned];
+
+    /// Stores keep these names, so they may never change.
+    pub fn name(self) -> &'static str {
+        ["placed", "reused", "streaming", "learned"][self as usize]
+    }
+
+    pub fn parse(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|rank| rank.name() == name)
+    }
+
+    /// The rank once the key's streams have closed.
+    pub(super) fn without_streams(self) -> Self {
+        if self == Self::Streaming { Self::Reused } else { self }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Record {
+    pub holder: Arc<Holder>,
+    pub rank: Rank,
+    /// A hash of the name of the key's first upstream. Records with one origin tell of the same
+    /// session, so the one with more `moves` is the later.
+    pub origin: u32,
+    pub moves: u16,
+}
+
+impl Record {
+    pub fn new(holder: &Arc<Holder>, rank: Rank) -> Self {
+        let origin = xxh3_64(holder.name.as_bytes()) as u32;
+        Self { holder: holder.clone(), rank, origin, moves: 0 }
+    }
+
+    pub fn moved_to(&self, holder: &Arc<Holder>) -> Self {
+        Self {
+            holder: holder.clone(),
+            rank: self.rank.without_streams(),
+            origin: self.origin,
+            moves: self.moves.saturating_add(1),
+        }
+    }
+
+    pub fn is_later_than(&self, other: &Self) -> bool {
+        self.origin == other.origin && self.moves > other.moves
+    }
+
+    /// For records that name different upstreams. If neither beats the other, the one that reached
+    /// the store first stays.
+    pub fn beats(&self, other: &Self) -> bool {
+        let is_learned = self.rank == Rank::Learned;
+        if is_learned != (other.rank == Rank::Learned) {
+            return is_learned;
+        }
+        self.is_later_than(other) || (self.rank > other.rank && !other.is_later_than(self))
+    }
+}
+
+/// What the store has for a key.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Stored {
+    Absent,
+    /// The key was ended a short while ago. This keeps other replicas from restoring it.
+    Ended,
+    /// A value of a later release, or of another program.
+    Unreadable,
+    /// An entry without a rank, as release 0.2 writes them.
+    Unranked(Arc<Holder>),
+    Ranked(Record),
+}

@@ -1,0 +1,401 @@
+//! One process among its peers. From what it sees and what they report, it sets each upstream's
+//! standing, and carries out drains.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::drains::{Drains, Evacuation};
+use super::group::Group;
+use super::holder::{Doubt, Holder, Standing, lock};
+use super::liveness::{Evidence, Liveness, MoveRules, Sight};
+use super::moves::Moves;
+use super::peers::{Peers, REPORT_INTERVAL};
+use super::report::{Drain, GroupReport, Report, UpstreamReport};
+use super::{Digest, Time};
+
+/// What this process sees of one group's pools.
+pub struct GroupObservation<'a> {
+    pub group: &'a Arc<Group>,
+    pub rules: MoveRules,
+    /// A name comes once for each pool that has it.
+    pub upstreams: Vec<Observation<'a>>,
+    /// Where a drain sends a key.
+    pub destination: Box<dyn Fn(Digest) -> Option<&'a str> + 'a>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Observation<'a> {
+    pub name: &'a str,
+    pub sight: Sight,
+    pub is_draining: bool,
+    pub streams: u64,
+    pub requests: u64,
+}
+
+/// What the caller is to log or to do.
+#[derive(Debug, PartialEq)]
+pub enum Event {
+    /// An upstream has gone between serving, in doubt and gone.
+    Changed {
+        group: String,
+        upstream: String,
+        standing: Standing,
+        doubt: Option<Doubt>,
+    },
+    Moved {
+        group: String,
+        moves: Moves,
+    },
+    /// Try to connect to this upstream now, without waiting for its next health check.
+    Probe {
+        group: String,
+        upstream: String,
+    },
+}
+
+/// What all replicas together still have at an upstream.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Usage {
+    pub keys: u64,
+    pub streams: u64,
+    pub requests: u64,
+    pub replicas: usize,
+    pub replicas_not_draining: usize,
+    /// False while other replicas cannot be heard.
+    pub is_complete: bool,
+}
+
+impl Usage {
+    pub fn is_quiet(&self) -> bool {
+        let is_unused = self.keys == 0 && self.streams == 0 && self.requests == 0;
+        is_unused && self.replicas_not_draining == 0 && self.is_complete
+    }
+}
+
+pub struct Replica {
+    id: u64,
+    groups: BTreeMap<String, GroupState>,
+    peers: Peers,
+    drains: Drains,
+    /// When the next report is to be sent.
+    report_due: Time,
+}
+
+struct GroupState {
+    group: Arc<Group>,
+    rules: MoveRules,
+    upstreams: BTreeMap<String, UpstreamState>,
+    last_outage: Option<Time>,
+}
+
+struct UpstreamState {
+    holder: Arc<Holder>,
+    liveness: Liveness,
+    sight: Option<Sight>,
+    /// As the other replicas are told.
+    report: UpstreamReport,
+    /// As the last event said.
+    announced: Standing,
+    evacuation: Option<Evacuation>,
+    is_drained: bool,
+}
+
+impl Replica {
+    pub fn new(id: u64) -> Self {
+        let (groups, peers, drains) = Default::default();
+        Self { id, groups, peers, drains, report_due: 0 }
+    }
+
+    /// Takes in what this process sees now. Call it several times a second.
+    pub fn tick(&mut self, seen: &[GroupObservation], now: Time, unix_millis: u64) -> Vec<Event> {
+        self.observe(seen, now);
+        self.drains.forget_old(unix_millis, |drain| {
+            let group = self.groups.get(&drain.group);
+            group.and_then(|it| it.upstreams.get(&drain.upstream)).is_some()
+        });
+        let mut events = Vec::new();
+        for observation in seen {
+            let Some(state) = self.groups.get_mut(&observation.group.name) else { continue };
+            state.carry_out_drains(observation, &self.drains, now, unix_millis);
+            state.add_events(&self.peers, unix_millis, &mut events);
+        }
+        events
+    }
+
+    /// The part of a tick that sets the standings.
+    pub fn observe(&mut self, seen: &[GroupObservation], now: Time) {
+        self.peers.forget_stopped(now);
+        self.groups.retain(|_, state| seen.iter().any(|it| Arc::ptr_eq(it.group, &state.group)));
+        for observation in seen {
+            let GroupObservation { group, rules, .. } = *observation;
+            let state = self.groups.entry(group.name.clone()).or_insert_with(|| GroupState {
+                group: group.clone(),
+                rules,
+                upstreams: BTreeMap::new(),
+                last_outage: None,
+            });
+            state.observe(observation, now);
+        }
+        self.judge(now);
+    }
+
+    /// Takes in a report, which may be this replica's own coming back from the store.
+    pub fn receive(&mut self, report: Report, now: Time) {
+        if report.replica == self.id {
+            return self.peers.hear_own_report(now);
+        }
+        let version = self.drains.version;
+        report.drains.iter().for_each(|drain| self.drains.merge(drain));
+        for reported in &report.groups {
+            let Some(state) = self.groups.get_mut(&reported.name) else { continue };
+            for upstream in reported.upstreams.iter().filter(|upstream| upstream.listed) {
+                state.track(&upstream.name, now);
+            }
+        }
+        if self.peers.hear(report, now) || version != self.drains.version {
+            self.report_due = now;
+        }
+        self.judge(now);
+    }
+
+    /// The report to send, if something has changed or it is time for one.
+    pub fn next_report(&mut self, now: Time) -> Option<Report> {
+        (now >= self.report_due).then(|| {
+            self.report_due = now + REPORT_INTERVAL;
+            self.report()
+        })
+    }
+
+    pub fn report(&self) -> Report {
+        let groups = self.groups.iter().map(|(name, state)| GroupReport {
+            name: name.clone(),
+            upstreams: state.upstreams.values().map(|it| it.report.clone()).collect(),
+        });
+        let drains = self.drains.iter().cloned().collect();
+        Report { replica: self.id, groups: groups.collect(), drains }
+    }
+
+    pub fn report_at_once(&mut self) {
+        self.report_due = 0;
+    }
+
+    pub fn is_any_upstream_gone(&self) -> bool {
+        self.groups.values().any(|group| group.upstreams.values().any(|it| it.report.gone))
+    }
+
+    /// For when a reload has removed the store.
+    pub fn leave_store(&mut self) {
+        self.peers.leave_store();
+    }
+
+    fn judge(&mut self, now: Time) {
+        for state in self.groups.values_mut() {
+            if state.judge(&self.peers, now) {
+                self.report_due = now;
+            }
+        }
+    }
+
+    /// Starts or ends a drain, on every replica. With `within`, its keys are moved over that time.
+    pub fn set_drain(
+        &mut self,
+        group: &str,
+        upstream: &str,
+        is_draining: bool,
+        within: Option<Duration>,
+        unix_millis: u64,
+    ) {
+        // This command must win even if the last one came from a replica whose clock is ahead.
+        let last = self.drains.get(group, upstream).map_or(0, |drain| drain.changed_at);
+        self.merge_drain(Drain {
+            group: group.to_owned(),
+            upstream: upstream.to_owned(),
+            changed_at: unix_millis.max(last.saturating_add(1)),
+            is_draining,
+            move_by: within.map(|within| unix_millis + within.as_millis() as u64),
+        });
+    }
+
+    pub fn merge_drain(&mut self, drain: Drain) {
+        self.drains.merge(&drain);
+        self.report_at_once();
+    }
+
+    pub fn drains(&self) -> impl Iterator<Item = &Drain> {
+        self.drains.iter()
+    }
+
+    /// Changes whenever a drain does.
+    pub fn drains_version(&self) -> u64 {
+        self.drains.version
+    }
+
+    pub fn is_draining(&self, group: &str, upstream: &str) -> bool {
+        self.drains.get(group, upstream).is_some_and(|drain| drain.is_draining)
+    }
+
+    pub fn usage(&self, group: &str, upstream: &str, now: Time) -> Usage {
+        let own = self.report();
+        let mut usage = Usage { is_complete: self.peers.are_known(now), ..Usage::default() };
+        for report in self.peers.reports().chain([&own]) {
+            usage.replicas += 1;
+            let Some(group) = report.group(group) else {
+                // A replica reports on a pool that neither holds nor pins only once it drains.
+                let knows_drain = |it: &Drain| Some(it) == self.drains.get(group, upstream);
+                let is_behind = report.replica == self.id || !report.drains.iter().any(knows_drain);
+                usage.replicas_not_draining += usize::from(is_behind);
+                continue;
+            };
+            let Some(upstream) = group.upstream(upstream) else { continue };
+            // Replicas have copies of the same keys, but streams and requests of their own.
+            usage.keys = usage.keys.max(upstream.keys);
+            usage.streams = usage.streams.saturating_add(upstream.streams);
+            usage.requests = usage.requests.saturating_add(upstream.requests);
+            usage.replicas_not_draining += usize::from(upstream.listed && !upstream.draining);
+        }
+        usage
+    }
+}
+
+impl GroupState {
+    fn track(&mut self, name: &str, now: Time) {
+        if self.upstreams.contains_key(name) {
+            return;
+        }
+        let state = UpstreamState {
+            holder: self.group.holders.named(name),
+            liveness: Liveness::new(now),
+            sight: None,
+            report: UpstreamReport { name: name.to_owned(), ..UpstreamReport::default() },
+            announced: Standing::Serving,
+            evacuation: None,
+            is_drained: false,
+        };
+        self.upstreams.insert(name.to_owned(), state);
+    }
+
+    fn observe(&mut self, observation: &GroupObservation, now: Time) {
+        self.rules = observation.rules;
+        for UpstreamState { sight, report, holder, .. } in self.upstreams.values_mut() {
+            *sight = None;
+            report.keys = holder.keys();
+            report.streams = 0;
+            report.requests = 0;
+        }
+        for seen in &observation.upstreams {
+            self.track(seen.name, now);
+            let Some(state) = self.upstreams.get_mut(seen.name) else { continue };
+            state.report.draining =
+                seen.is_draining && (state.sight.is_none() || state.report.draining);
+            // A server is up as long as one of the group's pools reaches it.
+            state.sight = state.sight.max(Some(seen.sight));
+            state.report.streams += seen.streams;
+            state.report.requests += seen.requests;
+        }
+        // The store, a state file or a pin can name upstreams that no pool has.
+        if self.group.holders.count() != self.upstreams.len() {
+            self.group.holders.all().iter().for_each(|holder| self.track(&holder.name, now));
+        }
+        if !observation.upstreams.iter().any(|seen| seen.sight == Sight::Up) {
+            self.last_outage = Some(now);
+        }
+    }
+
+    /// Returns whether the other replicas should be told at once.
+    fn judge(&mut self, peers: &Peers, now: Time) -> bool {
+        let reports: Vec<_> = peers.reports().filter_map(|it| it.group(&self.group.name)).collect();
+        let are_peers_known = peers.are_known(now);
+        let mut has_changed = false;
+        self.upstreams.retain(|name, state| {
+            let mut evidence = Evidence {
+                sight: state.sight,
+                are_peers_known,
+                last_outage: self.last_outage,
+                ..Evidence::default()
+            };
+            if state.sight != Some(Sight::Up) {
+                for reported in reports.iter().filter_map(|group| group.upstream(name)) {
+                    evidence.is_listed_by_peer |= reported.listed;
+                    evidence.is_reached_by_peer |= reported.reached;
+                    evidence.is_gone_for_peer |= reported.gone;
+                }
+            }
+            let (standing, doubt) = state.liveness.update(evidence, self.rules, now);
+            let was_gone = state.holder.is_gone();
+            state
+                .holder
+                .set_standing(if state.is_drained { Standing::Drained } else { standing }, doubt);
+            if state.holder.is_gone() != was_gone {
+                self.group.holders.changes.fetch_add(1, Relaxed);
+            }
+            has_changed |= state.update_report(standing);
+            let is_needed = state.sight.is_some() || evidence.is_listed_by_peer;
+            is_needed || !was_gone || !self.group.holders.forget_if_unused(&state.holder)
+        });
+        has_changed
+    }
+
+    fn carry_out_drains(
+        &mut self,
+        observation: &GroupObservation,
+        drains: &Drains,
+        now: Time,
+        unix_millis: u64,
+    ) {
+        let group = &self.group;
+        for (name, state) in &mut self.upstreams {
+            let drain = drains.get(&group.name, name).filter(|drain| drain.is_draining);
+            let move_by = drain.and_then(|drain| drain.move_by).filter(|_| state.report.draining);
+            state.is_drained = move_by.is_some_and(|move_by| unix_millis >= move_by);
+            state.evacuation.take_if(|evacuation| Some(evacuation.move_by) != move_by);
+            let Some(move_by) = move_by else { continue };
+            let Some(table) = group.table() else { continue };
+            let begin = || Evacuation::new(&state.holder, move_by, unix_millis);
+            let destination =
+                |digest| (observation.destination)(digest).map(|name| group.holders.named(name));
+            let evacuation = state.evacuation.get_or_insert_with(begin);
+            evacuation.step(&table, &state.holder, now, unix_millis, destination);
+        }
+    }
+
+    fn add_events(&mut self, peers: &Peers, unix_millis: u64, events: &mut Vec<Event>) {
+        let group = &self.group.name;
+        let reports: Vec<_> = peers.reports().filter_map(|it| it.group(group)).collect();
+        for (name, state) in &mut self.upstreams {
+            let standing = match state.holder.standing() {
+                // An upstream that this replica is about to discover is not worth a line.
+                Standing::Deciding if state.sight.is_none() => state.announced,
+                Standing::Deciding => Standing::InDoubt,
+                standing => standing,
+            };
+            if std::mem::replace(&mut state.announced, standing) != standing {
+                let doubt = state.holder.doubt();
+                let upstream = name.clone();
+                events.push(Event::Changed { group: group.clone(), upstream, standing, doubt });
+            }
+            let is_suspect = |it: &&GroupReport| it.upstream(name).is_some_and(|it| it.suspect);
+            if state.report.suspect || (state.report.reached && reports.iter().any(is_suspect)) {
+                events.push(Event::Probe { group: group.clone(), upstream: name.clone() });
+            }
+        }
+        if let Some(table) = self.group.table() {
+            let moves = lock(&table.move_log).report(unix_millis).into_iter();
+            events.extend(moves.map(|moves| Event::Moved { group: group.clone(), moves }));
+        }
+    }
+}
+
+impl UpstreamState {
+    /// Returns whether more than the counts has changed.
+    fn update_report(&mut self, standing: Standing) -> bool {
+        let flags = |it: &UpstreamReport| [it.listed, it.reached, it.suspect, it.gone];
+        let before = flags(&self.report);
+        self.report.listed = self.sight.is_some();
+        self.report.reached = self.sight == Some(Sight::Up);
+        self.report.suspect = self.sight == Some(Sight::Refusing) && standing == Standing::Deciding;
+        self.report.gone = standing == Standing::Gone;
+        flags(&self.report) != before
+    }
+}

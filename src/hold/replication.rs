@@ -1,0 +1,312 @@
+//! Keeps a table and the store alike.
+//!
+//! The store only compares and swaps. Each replica decides here what to write, and what to make of
+//! a record that differs from its own. The store's copy may be stale, partial or late.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::entry::{Claim, Slot};
+use super::holder::lock;
+use super::moves::MoveReason;
+use super::outbox::Priority;
+use super::record::{Rank, Record, Stored};
+use super::table::Table;
+use super::{Digest, SECOND, Time};
+
+/// How long the store remembers that a key has ended.
+const END_LIFETIME: Time = 60 * SECOND;
+/// A key with less time left may have expired in the store, which is no sign of an eviction.
+const AUDIT_MARGIN: Time = 2 * SECOND;
+
+/// Asks the store for `wanted`, if it has nothing, `expected` or `wanted`.
+#[derive(Debug, Clone)]
+pub struct Write {
+    pub digest: Digest,
+    pub expected: Stored,
+    pub wanted: Stored,
+    pub lifetime: Time,
+}
+
+/// What the store has after a write.
+#[derive(Debug, Clone)]
+pub struct WriteReply {
+    pub stored: Stored,
+    pub lifetime: Time,
+    pub outcome: Outcome,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Outcome {
+    Replaced,
+    /// The store keeps what it had, though perhaps for longer.
+    Kept,
+    /// The store takes no writes.
+    Refused,
+}
+
+impl Table {
+    /// Starts or stops noting changes for a store.
+    pub(super) fn set_has_store(&self, has_store: bool, now: Time) {
+        if self.has_store.swap(has_store, Relaxed) && !has_store {
+            self.edit_unconfirmed(now, |slot| slot.unconfirmed = None);
+        }
+    }
+
+    /// Queues again the writes that a lost connection did not answer.
+    pub(super) fn resend_writes(&self, now: Time) {
+        self.edit_unconfirmed(now, |slot| {
+            slot.unconfirmed.iter_mut().for_each(|it| it.is_in_flight = false);
+        });
+    }
+
+    fn edit_unconfirmed(&self, now: Time, change: impl Fn(&mut Slot)) {
+        for shard in &self.shards {
+            let digests: Vec<Digest> = lock(shard).unconfirmed.keys().copied().collect();
+            digests.into_iter().for_each(|digest| self.edit(digest, now, &change));
+        }
+    }
+
+    pub(super) fn queued_writes(&self, priority: Priority) -> usize {
+        lock(&self.outbox).len(priority)
+    }
+
+    /// A key is not written again until [`Self::take_reply`] has had its reply.
+    pub(super) fn next_writes(&self, priority: Priority, count: usize, now: Time) -> Vec<Write> {
+        let digests = lock(&self.outbox).first(priority, count);
+        let write = |digest| self.edit(digest, now, |slot| self.begin_write(digest, slot));
+        digests.into_iter().filter_map(write).collect()
+    }
+
+    fn begin_write(&self, digest: Digest, slot: &mut Slot) -> Option<Write> {
+        let mut unconfirmed = slot.unconfirmed.take()?;
+        let now = slot.now;
+        let (wanted, lifetime) = match slot.held() {
+            Some(entry) => {
+                (Stored::Ranked(entry.record.clone()), entry.expires(now, self.hold_for()) - now)
+            }
+            None => (unconfirmed.removal.clone()?, END_LIFETIME.min(self.hold_for())),
+        };
+        let expected = unconfirmed.expected.clone();
+        unconfirmed.is_in_flight = true;
+        unconfirmed.may_be_stored = true;
+        unconfirmed.must_ask_again = false;
+        slot.unconfirmed = Some(unconfirmed);
+        Some(Write { digest, expected, wanted, lifetime })
+    }
+
+    pub(super) fn take_reply(&self, write: &Write, reply: &WriteReply, now: Time) {
+        let is_unknown = self.read(write.digest, now, |_| ()).is_none();
+        if is_unknown && reply.outcome == Outcome::Kept && reply.stored != write.wanted {
+            self.take_copy(write.digest, &reply.stored, reply.lifetime, now);
+        }
+        self.edit(write.digest, now, |slot| {
+            let Some(unconfirmed) = &mut slot.unconfirmed else { return };
+            unconfirmed.is_in_flight = false;
+            if reply.stored != Stored::Absent {
+                unconfirmed.expected = reply.stored.clone();
+            }
+            if reply.outcome == Outcome::Refused {
+                // Requests go on without the store, and the write is tried again later.
+                unconfirmed.claim = None;
+                unconfirmed.is_urgent = false;
+                return;
+            }
+            let is_done = match slot.held() {
+                Some(_) => self.reconcile(slot, write, reply),
+                None => is_removal_done(write, reply),
+            };
+            if let Some(unconfirmed) = slot.unconfirmed.as_mut().filter(|_| is_done) {
+                unconfirmed.claim = None;
+                slot.unconfirmed.take_if(|it| !it.must_ask_again);
+            }
+        });
+    }
+
+    /// Returns whether the table and the store now agree on a key that is held.
+    fn reconcile(&self, slot: &mut Slot, write: &Write, reply: &WriteReply) -> bool {
+        let claim = slot.unconfirmed.as_ref().and_then(|it| it.claim);
+        let now = slot.now;
+        let Some(entry) = slot.held() else { return true };
+        if write.wanted != Stored::Ranked(entry.record.clone()) && reply.stored == write.wanted {
+            // The key has changed since. If that was only its rank, its place is confirmed.
+            if matches!(&reply.stored, Stored::Ranked(it) if it.holder == entry.record.holder)
+                && claim != Some(Claim::Learned)
+            {
+                slot.unconfirmed.iter_mut().for_each(|it| it.claim = None);
+            }
+            return false;
+        }
+        let Some(stored) = self.record_of(&reply.stored) else {
+            return match reply.stored {
+                Stored::Unreadable => true,
+                Stored::Ended if claim.is_none() => {
+                    slot.remove(None);
+                    true
+                }
+                _ => false,
+            };
+        };
+        let is_ranked = matches!(reply.stored, Stored::Ranked(_));
+        if stored.holder == entry.record.holder {
+            entry.merge(&stored);
+            // Another replica has placed the key there too, so this is its second use.
+            if claim == Some(Claim::Placement) && reply.outcome == Outcome::Kept {
+                entry.raise_rank(Rank::Reused);
+            }
+            let agrees = is_ranked && entry.record == stored;
+            slot.unconfirmed.iter_mut().for_each(|it| it.claim = None);
+            return agrees;
+        }
+        if !self.resolve_conflict(slot, stored, is_ranked) {
+            return false;
+        }
+        self.extend(slot, now + reply.lifetime);
+        true
+    }
+
+    /// Decides between a held key's record and one that names another upstream. Returns whether
+    /// the other one won.
+    pub(super) fn resolve_conflict(&self, slot: &mut Slot, other: Record, is_ranked: bool) -> bool {
+        let claim = slot.unconfirmed.as_ref().and_then(|it| it.claim);
+        let Some(entry) = slot.held() else { return false };
+        let own = &entry.record;
+        if other.holder.is_gone() && !own.holder.is_gone() {
+            if !own.beats(&other) {
+                self.count_move(&other.holder, MoveReason::for_leaving(&other.holder));
+                let moved = other.moved_to(&own.holder);
+                entry.record = Record { rank: moved.rank.max(own.rank), ..moved };
+            }
+            return false;
+        }
+        let own_wins = match claim {
+            _ if own.holder.is_gone() && !other.holder.is_gone() => false,
+            // No request has gone to the claimed upstream, so nothing is lost by giving way.
+            Some(Claim::Placement) => false,
+            Some(Claim::Move) => own.is_later_than(&other),
+            // Release 0.2 stores its guesses as it stores what it has learned.
+            None if !is_ranked && own.rank == Rank::Learned => true,
+            _ => own.beats(&other),
+        };
+        if !own_wins {
+            let was_used = entry.is_first_hand && claim.is_none_or(|it| it == Claim::Learned);
+            if was_used && !other.is_later_than(own) && !own.holder.is_gone() {
+                self.count_move(&own.holder, MoveReason::Conflict);
+            }
+            slot.set_record(other);
+        }
+        !own_wins
+    }
+
+    /// Takes what the store has announced, or what a load has read. That may be older than what the
+    /// table has, so any difference but a later move is checked with the store first.
+    pub(super) fn take_copy(&self, digest: Digest, stored: &Stored, lifetime: Time, now: Time) {
+        self.edit(digest, now, |slot| {
+            let record = self.record_of(stored);
+            let is_ranked = matches!(stored, Stored::Ranked(_));
+            let is_unconfirmed = slot.unconfirmed.is_some();
+            let is_evicting =
+                slot.unconfirmed.as_ref().is_some_and(|it| it.removal == Some(Stored::Absent));
+            match (slot.held(), record) {
+                // This replica's eviction of a guess must not hide a better record.
+                (None, Some(record))
+                    if !is_unconfirmed || (is_evicting && record.rank > Rank::Reused) =>
+                {
+                    slot.set_record(record).is_first_hand = false;
+                    self.extend(slot, now + lifetime);
+                }
+                (Some(entry), Some(record)) if entry.record.holder == record.holder => {
+                    if is_ranked && !is_unconfirmed {
+                        entry.merge(&record);
+                    }
+                    if is_ranked && entry.record != record {
+                        ask_again(slot, Some(stored));
+                    }
+                    self.extend(slot, now + lifetime);
+                }
+                (Some(entry), Some(record))
+                    if record.is_later_than(&entry.record)
+                        && record.beats(&entry.record)
+                        && !is_unconfirmed =>
+                {
+                    slot.set_record(record);
+                    self.extend(slot, now + lifetime);
+                }
+                (Some(entry), None) if *stored == Stored::Absent && !entry.is_first_hand => {
+                    slot.remove(None);
+                }
+                (Some(_), _) => ask_again(slot, None),
+                (None, _) => {}
+            }
+        });
+        self.make_room(now);
+    }
+
+    /// Keeps a key until `expires`, as somebody else does.
+    pub(super) fn extend(&self, slot: &mut Slot, expires: Time) {
+        let used = expires.saturating_sub(self.hold_for() + self.slack()).min(slot.now);
+        let Some(entry) = &mut slot.entry else { return };
+        // A copy's time comes back a little later than it was sent, which is no renewal.
+        if expires > entry.promised + SECOND / 2 || entry.promised <= slot.now {
+            entry.promised = entry.promised.max(expires);
+            entry.used = entry.used.max(used);
+        }
+    }
+
+    fn record_of(&self, stored: &Stored) -> Option<Record> {
+        match stored {
+            Stored::Ranked(record) => Some(record.clone()),
+            Stored::Unranked(holder) => {
+                let rank = if self.learns.load(Relaxed) { Rank::Learned } else { Rank::Reused };
+                Some(Record::new(holder, rank))
+            }
+            Stored::Absent | Stored::Ended | Stored::Unreadable => None,
+        }
+    }
+
+    /// The keys of a shard that the store should have.
+    pub(super) fn keys_to_audit(&self, shard: usize, now: Time) -> Vec<Digest> {
+        let shard = lock(&self.shards[shard]);
+        let lasting = shard.iter().filter(|(digest, entry)| {
+            // A key that was held before there was a store has no promise yet.
+            entry.is_held(now + AUDIT_MARGIN * u64::from(entry.promised > 0), self.hold_for())
+                && !shard.unconfirmed.contains_key(digest)
+        });
+        lasting.map(|(digest, _)| *digest).collect()
+    }
+
+    /// Has a key written again unless the store has it at the same `upstream`. Returns whether it
+    /// will be.
+    pub(super) fn audit(&self, digest: Digest, upstream: Option<&str>, now: Time) -> bool {
+        let differs = self.read(digest, now, |it| Some(&*it.record.holder.name) != upstream);
+        differs == Some(true)
+            && self.edit(digest, now, |slot| slot.held().is_some() && slot.write_later().is_some())
+    }
+}
+
+/// Has the store asked about a key. `expected` is what it has just been heard to have.
+fn ask_again(slot: &mut Slot, expected: Option<&Stored>) {
+    let is_new = slot.unconfirmed.is_none();
+    slot.write_now(None);
+    if let Some(unconfirmed) = &mut slot.unconfirmed {
+        unconfirmed.must_ask_again = true;
+        if let Some(expected) = expected.filter(|_| is_new) {
+            unconfirmed.expected = expected.clone();
+        }
+    }
+}
+
+fn is_removal_done(write: &Write, reply: &WriteReply) -> bool {
+    let holder = |stored: &Stored| match stored {
+        Stored::Ranked(record) => Some(record.holder.clone()),
+        Stored::Unranked(holder) => Some(holder.clone()),
+        _ => None,
+    };
+    let Some(stored_at) = holder(&reply.stored) else { return true };
+    match &write.wanted {
+        // The key was removed while this write was under way.
+        Stored::Ranked(written) => written.holder != stored_at,
+        // An end is tried again if only the rank differed. An eviction gives way to any change.
+        Stored::Ended => holder(&write.expected).is_some_and(|expected| expected != stored_at),
+        _ => true,
+    }
+}

@@ -1,0 +1,113 @@
+//! Held keys for a state file or for another process: export, import, and a feed of changes.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::entry::Entry;
+use super::feed::ChangedKeys;
+use super::holder::lock;
+use super::record::{Rank, Record};
+use super::table::Table;
+use super::{Digest, Time};
+
+/// As for any duration in a configuration.
+pub(super) const MAX_LIFETIME: Duration = Duration::from_secs(401 * 24 * 3600);
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct SavedKey {
+    pub digest: Digest,
+    pub upstream: String,
+    pub rank: Rank,
+    /// With `moves`, this tells the later of two records of one session.
+    pub origin: u32,
+    pub moves: u16,
+    /// How much longer it is to be held.
+    pub lifetime: Duration,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum KeyChange {
+    Held(SavedKey),
+    Removed(Digest),
+}
+
+/// A table's changes, apart from expiry, until it is dropped.
+pub struct Feed {
+    table: Arc<Table>,
+    changed: Arc<Mutex<ChangedKeys>>,
+}
+
+impl Feed {
+    /// The changes since the last call. `None` if they were too many: export the table again.
+    pub fn take(&self, now: Time) -> Option<Vec<KeyChange>> {
+        let changed = std::mem::take(&mut *lock(&self.changed));
+        let change = |&digest: &Digest| {
+            let saved = self.table.read(digest, now, |entry| self.table.save(digest, entry, now));
+            saved.map_or(KeyChange::Removed(digest), KeyChange::Held)
+        };
+        (!changed.has_overflowed).then(|| changed.digests.iter().map(change).collect())
+    }
+}
+
+impl Table {
+    pub fn subscribe(self: &Arc<Self>) -> Feed {
+        let changed = Arc::default();
+        let mut feeds = lock(&self.feeds);
+        feeds.push(Arc::downgrade(&changed));
+        self.has_feeds.store(true, Relaxed);
+        Feed { table: self.clone(), changed }
+    }
+
+    pub fn export(&self, shard: usize, now: Time) -> Vec<SavedKey> {
+        let shard = lock(&self.shards[shard]);
+        let held = shard.iter().filter(|(_, entry)| entry.is_held(now, self.hold_for()));
+        held.map(|(digest, entry)| self.save(*digest, entry, now)).collect()
+    }
+
+    /// Takes in a key from elsewhere, unless the table has a better record of it.
+    pub fn import(&self, saved: &SavedKey, now: Time) {
+        let SavedKey { digest, rank, origin, moves, .. } = *saved;
+        let record = Record { holder: self.holders.named(&saved.upstream), rank, origin, moves };
+        self.edit(digest, now, |slot| {
+            let is_taken = match slot.held() {
+                None => {
+                    slot.set_record(record);
+                    true
+                }
+                Some(entry) if entry.record.holder == record.holder => {
+                    entry.merge(&record);
+                    true
+                }
+                // Two processes feed each other, so a tie must come out the same way in both.
+                Some(entry)
+                    if !record.beats(&entry.record)
+                        && entry.record.holder.name < record.holder.name
+                        && !entry.record.holder.is_gone() =>
+                {
+                    false
+                }
+                Some(_) => self.resolve_conflict(slot, record, true),
+            };
+            if is_taken {
+                self.extend(slot, now + saved.lifetime.min(MAX_LIFETIME).as_micros() as Time);
+            }
+        });
+        self.make_room(now);
+    }
+
+    /// Drops a key from this table alone, unless it is in use.
+    pub fn forget(&self, digest: Digest, now: Time) {
+        self.edit(digest, now, |slot| {
+            if slot.held().is_some_and(|entry| entry.users == 0) {
+                slot.remove(None);
+            }
+        });
+    }
+
+    fn save(&self, digest: Digest, entry: &Entry, now: Time) -> SavedKey {
+        let Record { ref holder, rank, origin, moves } = entry.record;
+        let lifetime = Duration::from_micros(entry.expires(now, self.hold_for()) - now);
+        SavedKey { digest, upstream: holder.name.clone(), rank, origin, moves, lifetime }
+    }
+}

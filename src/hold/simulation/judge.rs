@@ -1,0 +1,278 @@
+//! What must hold in every history. It judges by the faults, and not by what replicas conclude.
+
+use super::faults::Fault;
+use super::node::{Node, index_of};
+use super::world::{MAX_KEYS, MOVE_AFTER, NAMES, Purpose, START, Use, World};
+use crate::hold::{Digest, SECOND, Sight, Time};
+
+/// How old a replica's knowledge can be: a health check's interval, and a report's way.
+const LAG: Time = 2 * SECOND;
+
+#[derive(Clone, Copy)]
+pub struct Session {
+    pub digest: Digest,
+    /// Clients choose a room's key. Upstreams hand out the others.
+    pub is_room: bool,
+    /// The upstream that has its state. A room has none until somebody joins it.
+    home: Option<usize>,
+    /// Its home has been gone, so it may be anywhere.
+    may_move: bool,
+    /// A replica that could not know better has opened the room at a second upstream.
+    is_split: bool,
+    /// A bit for each replica that has served it at its home.
+    pub known_to: u8,
+    pub has_reached_client: bool,
+    pub has_ended: bool,
+}
+
+impl Session {
+    pub fn room(digest: Digest) -> Self {
+        Self {
+            digest,
+            is_room: true,
+            home: None,
+            may_move: false,
+            is_split: false,
+            known_to: 0,
+            has_reached_client: true,
+            has_ended: false,
+        }
+    }
+
+    pub fn learned(digest: Digest, home: usize, node: usize) -> Self {
+        let session = Self { is_room: false, has_reached_client: false, ..Self::room(digest) };
+        Self { home: Some(home), known_to: 1 << node, ..session }
+    }
+}
+
+impl World {
+    /// Whether such a fault has begun, and had not ended before `since`.
+    fn has_had(&self, since: Time, is_such: impl Fn(Fault) -> bool) -> bool {
+        self.episodes
+            .iter()
+            .any(|it| it.begins <= self.now && it.ends >= since && is_such(it.fault))
+    }
+
+    /// Whether a replica may have gone without the store's word at some time after `since`. A store
+    /// that stalls for less than a second is no excuse.
+    fn was_store_hindered(&self, since: Time) -> bool {
+        let is_far = self.has_had(since, |fault| fault == Fault::StoreFar);
+        let stalls = self.episodes.iter().filter(|it| it.fault == Fault::StoreStalled);
+        let is_brief = !is_far && stalls.map(|it| it.ends - it.begins).sum::<Time>() < SECOND;
+        self.has_had(since, |it| it.hinders_store() && !(is_brief && it == Fault::StoreStalled))
+    }
+
+    /// Marks the sessions whose upstream is gone by the rules, or of which no record is left.
+    pub fn note_who_is_gone(&mut self) {
+        let gone: Vec<bool> = (0..NAMES.len()).map(|upstream| self.may_be_gone(upstream)).collect();
+        let may_be_forgotten = self.restarts > 0;
+        for index in 0..self.sessions.len() {
+            let Session { digest, home: Some(home), is_room, .. } = self.sessions[index] else {
+                continue;
+            };
+            let knows = |node: &Node| {
+                node.table.holder_of(digest, self.now).is_some_and(|it| index_of(&it) == home)
+            };
+            let is_forgotten = || {
+                !self.nodes.iter().any(knows)
+                    && self.store.upstream_of(digest, self.now).as_deref() != Some(NAMES[home])
+            };
+            self.sessions[index].may_move |=
+                gone[home] || (may_be_forgotten && !is_room && is_forgotten());
+        }
+    }
+
+    fn may_be_gone(&mut self, upstream: usize) -> bool {
+        let now = self.now;
+        let is_heard = |index: usize| self.cut_off_at[index] + LAG < now;
+        let reaches = |index: usize| self.nodes[index].sights[upstream] == Some(Sight::Up);
+        let replicas = 0..self.nodes.len();
+        // A replica that was cut off for long is taken to have stopped, and then cannot vouch.
+        let vouches = |index: usize| {
+            reaches(index)
+                && (is_heard(index) || !replicas.clone().any(is_heard) && self.is_unbroken())
+        };
+        if replicas.clone().any(vouches) {
+            self.reached_at[upstream] = now;
+        }
+        let is_unreached = self.reached_at[upstream] < now;
+        let is_refused = self.nodes.iter().any(|it| it.sights[upstream] == Some(Sight::Refusing));
+        // One that cannot hear the others believes refusals that last for `move_after`.
+        let refuses_one_that_is_alone = self.episodes.iter().any(|episode| {
+            let Fault::PathRefused { replica, upstream: refusing } = episode.fault else {
+                return false;
+            };
+            let is_new = self.nodes[replica].started > START;
+            refusing == upstream
+                && (episode.begins..episode.ends + LAG).contains(&now)
+                && self.was_store_hindered(episode.begins - LAG)
+                && (is_new || self.has_been_refused(replica, upstream))
+        });
+        let is_evacuated = Fault::Drain { upstream, moves_keys: true };
+        let is_alone_and_new = self.restarts > 0
+            && self.was_store_hindered(START)
+            && replicas.clone().any(|index| self.nodes[index].started > START && !reaches(index));
+        now >= self.reached_at[upstream] + MOVE_AFTER - SECOND
+            || (is_unreached && is_refused)
+            || refuses_one_that_is_alone
+            || is_alone_and_new
+            || self.has_had(now - LAG, |fault| fault == Fault::UpstreamKilled(upstream))
+            || self.has_had(START, |fault| fault == is_evacuated)
+    }
+
+    /// No replica has been cut off alone.
+    fn is_unbroken(&self) -> bool {
+        !self.has_had(START, |fault| matches!(fault, Fault::ReplicaCutOff(_)))
+    }
+
+    fn has_been_refused(&self, replica: usize, upstream: usize) -> bool {
+        let refusals = [Fault::PathRefused { replica, upstream }, Fault::UpstreamKilled(upstream)];
+        let mut episodes = self.episodes.iter().filter(|it| refusals.contains(&it.fault));
+        episodes.any(|episode| episode.begins + MOVE_AFTER <= self.now)
+    }
+
+    pub fn judge_arrival(&mut self, request: &Use) -> Result<(), String> {
+        let Some(index) = request.session else { return Ok(()) };
+        let upstream = index_of(&request.lease.holder);
+        let Use { node, purpose, .. } = *request;
+        self.trace(|| {
+            format!("replica {node}: {purpose:?} {} at {}", request.lease.digest, NAMES[upstream])
+        });
+        let has_members = self
+            .streams
+            .iter()
+            .any(|it| it.session == Some(index) && index_of(&it.lease.holder) != upstream);
+        let was_ever_hindered = self.was_store_hindered(START);
+        let is_hindered = self.was_store_hindered(request.began - 2 * LAG);
+        let is_crowded = self.has_had(START, |fault| fault == Fault::MadeUpIds);
+        let is_stored = self.store.upstream_of(request.lease.digest, self.now).is_some();
+        let session = &mut self.sessions[index];
+        session.has_reached_client = true;
+        if session.home == Some(upstream) {
+            session.known_to |= 1 << node;
+            return Ok(());
+        }
+        let may_be_elsewhere = match (session.home, session.is_room) {
+            (None, _) => true,
+            _ if session.may_move || session.is_split || session.has_ended => true,
+            // An empty room is a key like any other, which made-up ids can push out.
+            (_, true) => was_ever_hindered || (is_crowded && !has_members),
+            (_, false) => {
+                session.known_to & 1 << node == 0
+                    && (is_hindered || was_ever_hindered && !is_stored)
+            }
+        };
+        if !may_be_elsewhere {
+            return Err(format!("replica {node} sent {} to {}", session.digest, NAMES[upstream]));
+        }
+        if purpose == Purpose::OpenStream {
+            session.is_split |= !session.may_move && session.home.is_some();
+            // Once it has members again, a room that has moved must stay in its new home.
+            session.is_split |= has_members && was_ever_hindered;
+            session.may_move = false;
+            session.home = Some(upstream);
+        }
+        Ok(())
+    }
+
+    pub fn judge_closing(&self, stream: &Use) -> Result<(), String> {
+        let session = &self.sessions[stream.session.unwrap()];
+        let upstream = index_of(&stream.lease.holder);
+        self.trace(|| format!("replica {}: closes a stream of {}", stream.node, session.digest));
+        match session.may_move || session.is_split || session.home != Some(upstream) {
+            true => Ok(()),
+            false => Err(format!("the room {} left {}", session.digest, NAMES[upstream])),
+        }
+    }
+
+    /// A dead upstream must be left within two seconds, if the replicas can agree on it.
+    pub fn judge_kills(&self) -> Result<(), String> {
+        for episode in &self.episodes {
+            let Fault::UpstreamKilled(upstream) = episode.fault else { continue };
+            if self.now != episode.begins + LAG || self.now >= episode.ends {
+                continue;
+            }
+            let is_slow = |it| matches!(it, Fault::ReplicaRestart(_) | Fault::StoreFar);
+            let is_unknown = |node: &Node| node.sights[upstream].is_none();
+            let stays = |node: &Node| !is_unknown(node) && !node.holder(upstream).is_gone();
+            if self.nodes.iter().any(stays)
+                && !self.has_had(episode.begins - 2 * LAG, |it| it.hinders_store() || is_slow(it))
+            {
+                return Err(format!("{} was killed 2 s ago, and is not gone", NAMES[upstream]));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn judge_the_end(&mut self) -> Result<(), String> {
+        let now = self.now;
+        self.judge_drains()?;
+        // A new replica knows only what the store has.
+        let mut newcomer = Node::new(99, now, self.defect);
+        newcomer.connect(now);
+        self.nodes.push(newcomer);
+        self.exchange();
+        for session in &self.sessions {
+            let digest = session.digest;
+            let holder = |node: &Node| node.table.holder_of(digest, now).map(|it| index_of(&it));
+            let holders: Vec<Option<usize>> = self.nodes.iter().map(holder).collect();
+            let first = holders.iter().flatten().next();
+            let is_right = match session {
+                Session { has_ended: true, .. } => {
+                    first.is_none()
+                        || self.was_store_hindered(START)
+                        || self.restarts > 0
+                        || session.may_move
+                }
+                Session { is_room: false, may_move: false, home, .. } => {
+                    holders.iter().all(|holder| holder == home)
+                }
+                _ => holders.iter().flatten().all(|holder| Some(holder) == first),
+            };
+            if !is_right {
+                return Err(format!("{digest} of {:?} is held at {holders:?}", session.home));
+            }
+        }
+        self.nodes.pop();
+        self.judge_sizes()
+    }
+
+    fn judge_sizes(&self) -> Result<(), String> {
+        if let Some(node) = self.nodes.iter().find(|node| node.table.key_count() > MAX_KEYS) {
+            return Err(format!("a table has {} keys", node.table.key_count()));
+        }
+        let is_stale = self.has_had(START, |fault| fault == Fault::StoreRestartsFromSnapshot);
+        let tables = (self.nodes.len() + self.restarts) * (1 + usize::from(is_stale));
+        match self.store.entries.len() {
+            count if count > tables * MAX_KEYS + self.sessions.len() => {
+                Err(format!("the store has {count} entries"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn judge_drains(&self) -> Result<(), String> {
+        for (upstream, name) in NAMES.into_iter().enumerate() {
+            let draining =
+                self.nodes.iter().filter(|it| it.replica.is_draining("web", name)).count();
+            let is_ordered = self.has_had(
+                START,
+                |it| matches!(it, Fault::Drain { upstream: drained, .. } if drained == upstream),
+            );
+            // A drain is lost with a replica that restarts before it could tell the others.
+            let may_be_lost = draining == 0 && self.restarts > 0;
+            if draining != if is_ordered { self.nodes.len() } else { 0 } && !may_be_lost {
+                return Err(format!("{draining} replicas drain {name}"));
+            }
+            let replica = &self.nodes[0].replica;
+            let usage = replica.usage("web", name, self.now);
+            let is_evacuated =
+                replica.drains().any(|it| it.upstream == name && it.move_by.is_some());
+            let has_streams = self.streams.iter().any(|it| index_of(&it.lease.holder) == upstream);
+            if (is_evacuated && !usage.is_quiet()) || (has_streams && usage.is_quiet()) {
+                return Err(format!("the drain of {name} ends with {usage:?}"));
+            }
+        }
+        Ok(())
+    }
+}

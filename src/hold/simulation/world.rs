@@ -1,0 +1,427 @@
+//! One history: time passes, faults come and go, and clients use their sessions.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::Defect;
+use super::faults::{self, Episode, Fault};
+use super::judge::Session;
+use super::node::{Node, index_of};
+use super::store::{Command, Copy, Delivery, Store};
+use crate::hold::{Digest, Event, Lease, Lookup, MILLISECOND, SECOND, Sight, Time};
+
+pub const NAMES: [&str; 4] = ["a", "b", "c", "d"];
+pub const MOVE_AFTER: Time = 4 * SECOND;
+pub const MAX_KEYS: usize = 16;
+pub const START: Time = 1_000_000 * SECOND;
+pub const FAULTS_END: Time = START + 11 * SECOND;
+const END: Time = FAULTS_END + 4 * SECOND;
+const STEP: Time = 250 * MILLISECOND;
+const ROOMS: usize = 3;
+const MAX_SESSIONS: usize = ROOMS + 6;
+
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub enum Purpose {
+    Use,
+    OpenStream,
+    /// A response that hands out the session's id is waiting for the store.
+    HandOut,
+}
+
+/// A request that has its lease, or a stream.
+pub struct Use {
+    pub node: usize,
+    /// `None` for a made-up id.
+    pub session: Option<usize>,
+    pub purpose: Purpose,
+    pub lease: Lease,
+    pub began: Time,
+}
+
+pub struct World {
+    pub random: Rng,
+    pub now: Time,
+    pub defect: Option<Defect>,
+    pub episodes: Vec<Episode>,
+    pub active: Vec<Fault>,
+    pub nodes: Vec<Node>,
+    pub store: Store,
+    snapshot: BTreeMap<Digest, Copy>,
+    pub sessions: Vec<Session>,
+    waiting: Vec<Use>,
+    pub streams: Vec<Use>,
+    /// For each upstream, when a replica that others could hear last reached it.
+    pub reached_at: [Time; NAMES.len()],
+    /// For each replica, when its connection to the store was last broken.
+    pub cut_off_at: Vec<Time>,
+    /// Tables that restarts have dropped, whose made-up ids stay in the store until they expire.
+    pub restarts: usize,
+    is_traced: bool,
+}
+
+impl World {
+    pub fn new(seed: u64, defect: Option<Defect>) -> Self {
+        let mut random = Rng::with_seed(seed);
+        let replicas = random.choice([1, 2, 2, 2, 3, 3, 4, 5]).unwrap();
+        Self {
+            now: START,
+            defect,
+            episodes: faults::choose(&mut random, replicas, STEP),
+            active: Vec::new(),
+            nodes: (0..replicas).map(|id| Node::new(id as u64, START, defect)).collect(),
+            store: Store::default(),
+            snapshot: BTreeMap::new(),
+            sessions: (0..ROOMS).map(|_| Session::room(random_digest(&mut random))).collect(),
+            waiting: Vec::new(),
+            streams: Vec::new(),
+            reached_at: [START; NAMES.len()],
+            cut_off_at: vec![0; replicas],
+            restarts: 0,
+            is_traced: super::variable("RINGWAY_SEED").is_some(),
+            random,
+        }
+    }
+
+    pub fn run(mut self) -> Result<(), String> {
+        self.trace(|| format!("{} replicas, {:#?}", self.nodes.len(), self.episodes));
+        let result = self.run_to_end();
+        for open in self.waiting.drain(..).chain(self.streams.drain(..)) {
+            open.lease.end(self.now);
+        }
+        result.map_err(|cause| format!("at {} ms, {cause}", (self.now - START) / MILLISECOND))
+    }
+
+    fn run_to_end(&mut self) -> Result<(), String> {
+        while self.now < END {
+            self.apply_faults();
+            self.tick_nodes();
+            self.note_who_is_gone();
+            self.exchange();
+            if (START + SECOND..FAULTS_END + SECOND).contains(&self.now) {
+                self.act_as_clients();
+            }
+            self.follow_streams()?;
+            self.exchange();
+            self.finish_requests()?;
+            self.judge_kills()?;
+            self.now += STEP;
+        }
+        self.judge_the_end()
+    }
+
+    pub fn trace(&self, line: impl FnOnce() -> String) {
+        if self.is_traced {
+            println!("{:>6} {}", (self.now - START) / MILLISECOND, line());
+        }
+    }
+
+    pub fn has(&self, fault: Fault) -> bool {
+        self.active.contains(&fault)
+    }
+
+    fn apply_faults(&mut self) {
+        let now = self.now;
+        self.active.clear();
+        let mut is_store_down = false;
+        for index in 0..self.episodes.len() {
+            let Episode { fault, begins, ends } = self.episodes[index];
+            let is_active = (begins..ends).contains(&now);
+            self.active.extend(is_active.then_some(fault));
+            match fault {
+                Fault::StoreRestartsEmpty if is_active => {
+                    is_store_down = true;
+                    self.store.entries.clear();
+                }
+                Fault::StoreRestartsFromSnapshot if now == begins => {
+                    self.snapshot = self.store.entries.clone();
+                }
+                Fault::StoreRestartsFromSnapshot if is_active && now + 2 * STEP >= ends => {
+                    is_store_down = true;
+                    self.store.entries = self.snapshot.clone();
+                }
+                _ if now == begins => self.begin(fault),
+                _ => {}
+            }
+        }
+        self.store.is_full = self.has(Fault::StoreFull);
+        for index in 0..self.nodes.len() {
+            let is_cut_off = is_store_down || self.has(Fault::ReplicaCutOff(index));
+            let node = &mut self.nodes[index];
+            if is_cut_off {
+                node.disconnect();
+                self.cut_off_at[index] = now;
+            } else if !node.is_connected {
+                node.connect(now);
+            }
+        }
+    }
+
+    fn begin(&mut self, fault: Fault) {
+        let now = self.now;
+        match fault {
+            Fault::ReplicaRestart(index) => {
+                for list in [&mut self.waiting, &mut self.streams] {
+                    list.extract_if(.., |it| it.node == index).for_each(|it| it.lease.end(now));
+                }
+                self.nodes[index] = Node::new(self.random.u64(100..), now, self.defect);
+                self.sessions.iter_mut().for_each(|session| session.known_to &= !(1 << index));
+                self.restarts += 1;
+            }
+            Fault::StoreClosesConnections => self.nodes.iter_mut().for_each(Node::disconnect),
+            Fault::StoreEvicts => self.store.entries.retain(|_, _| self.random.u8(..4) == 0),
+            Fault::Drain { upstream, moves_keys } => {
+                let within = moves_keys.then_some(Duration::from_secs(2));
+                let index = self.random.usize(..self.nodes.len());
+                let replica = &mut self.nodes[index].replica;
+                replica.set_drain("web", NAMES[upstream], true, within, now / MILLISECOND);
+            }
+            _ => {}
+        }
+    }
+
+    /// What a connection from the replica to the upstream would meet now.
+    pub fn truth(&self, replica: usize, upstream: usize) -> Sight {
+        let sight = |fault: &Fault| match *fault {
+            Fault::UpstreamKilled(it) if it == upstream => Sight::Refusing,
+            Fault::UpstreamSilent(it) if it == upstream => Sight::Down,
+            Fault::AllUpstreamsSilent => Sight::Down,
+            it if it == Fault::PathRefused { replica, upstream } => Sight::Refusing,
+            it if it == Fault::PathSilent { replica, upstream } => Sight::Down,
+            _ => Sight::Up,
+        };
+        self.active.iter().map(sight).min().unwrap_or(Sight::Up)
+    }
+
+    fn tick_nodes(&mut self) {
+        let now = self.now;
+        for index in 0..self.nodes.len() {
+            let mut streams = [0; NAMES.len()];
+            for stream in self.streams.iter().filter(|stream| stream.node == index) {
+                streams[index_of(&stream.lease.holder)] += 1;
+            }
+            for upstream in 0..NAMES.len() {
+                let is_known = upstream + 1 < NAMES.len() || !self.has(Fault::LateDiscovery(index));
+                // Each replica checks each upstream once a second, at its own moment.
+                let is_checked = ((now / STEP) as usize + index + upstream).is_multiple_of(4);
+                if is_known && (is_checked || self.nodes[index].sights[upstream].is_none()) {
+                    self.nodes[index].sights[upstream] = Some(self.truth(index, upstream));
+                }
+            }
+            for event in self.nodes[index].tick(streams, now) {
+                self.trace(|| format!("replica {index}: {event:?}"));
+                if let Event::Probe { upstream, .. } = event {
+                    let upstream = NAMES.iter().position(|name| *name == upstream).unwrap();
+                    self.nodes[index].sights[upstream] = Some(self.truth(index, upstream));
+                }
+            }
+            if ((now / STEP) as usize + index).is_multiple_of(6) {
+                self.nodes[index].table.maintain(0, now);
+                self.nodes[index].check_store(now);
+            }
+        }
+    }
+
+    /// One round trip between each replica and the store, as far as the network allows.
+    pub fn exchange(&mut self) {
+        let now = self.now;
+        let delay = if self.has(Fault::StoreFar) { STEP } else { 0 };
+        self.nodes.iter_mut().for_each(|node| node.send(now + delay, now));
+        if self.has(Fault::StoreStalled) {
+            return;
+        }
+        let first = self.random.usize(..self.nodes.len());
+        for index in (first..self.nodes.len()).chain(0..first) {
+            while let Some((_, command)) = self.nodes[index].to_store.pop_front_if(|it| it.0 <= now)
+            {
+                self.execute(index, command, now + delay);
+            }
+        }
+        for node in &mut self.nodes {
+            while let Some((_, delivery)) = node.from_store.pop_front_if(|it| it.0 <= now) {
+                node.receive(delivery, now);
+            }
+        }
+    }
+
+    fn execute(&mut self, sender: usize, command: Command, arrives: Time) {
+        let now = self.now;
+        let mut replies = Vec::new();
+        match command {
+            Command::Report(report) => {
+                for node in self.nodes.iter_mut().filter(|node| node.is_connected) {
+                    node.from_store.push_back((arrives, Delivery::Report(report.clone())));
+                }
+            }
+            Command::Swap { write, expected, wanted } => {
+                let digest = write.digest;
+                self.trace(|| {
+                    let found = self.store.get(digest, now).text;
+                    format!(
+                        "replica {sender}: swap {digest}: {expected:?} to {wanted:?}, has {found:?}"
+                    )
+                });
+                let (reply, announced) = self.store.swap(write, &expected, wanted, now);
+                replies.push(reply);
+                for (index, node) in self.nodes.iter_mut().enumerate() {
+                    if let Some(copy) =
+                        announced.as_ref().filter(|_| index != sender && node.is_connected)
+                    {
+                        node.from_store.push_back((arrives, Delivery::Copy(digest, copy.clone())));
+                    }
+                }
+            }
+            Command::Load => {
+                let entries = self.store.entries.iter().filter(|(_, it)| it.text.contains("1:"));
+                replies.extend(entries.map(|(digest, copy)| Delivery::Copy(*digest, copy.clone())));
+            }
+            Command::Check(digests) => {
+                let found = digests.into_iter().map(|it| (it, self.store.upstream_of(it, now)));
+                replies.push(Delivery::Checked(found.collect()));
+            }
+        }
+        self.nodes[sender].from_store.extend(replies.into_iter().map(|reply| (arrives, reply)));
+    }
+
+    fn act_as_clients(&mut self) {
+        for _ in 0..2 {
+            let node = self.random.usize(..self.nodes.len());
+            let session = self.random.usize(..self.sessions.len());
+            let Session { digest, is_room, has_reached_client, has_ended, .. } =
+                self.sessions[session];
+            match self.random.u8(..20) {
+                0..2 if self.sessions.len() < MAX_SESSIONS => self.begin_session(node),
+                2 if !self.streams.is_empty() => {
+                    let stream = self.streams.swap_remove(self.random.usize(..self.streams.len()));
+                    self.trace(|| format!("a stream of {} ends", stream.lease.digest));
+                    stream.lease.end(self.now);
+                }
+                _ if !has_reached_client || has_ended => {}
+                3 if !is_room && self.random.u8(..3) == 0 => self.log_out(node, session),
+                3..10 if is_room => self.request(node, Some(session), digest, Purpose::OpenStream),
+                _ => self.request(node, Some(session), digest, Purpose::Use),
+            }
+        }
+        if self.has(Fault::MadeUpIds) {
+            for _ in 0..3 {
+                let digest = random_digest(&mut self.random);
+                let node = self.random.usize(..self.nodes.len());
+                self.request(node, None, digest, Purpose::Use);
+            }
+        }
+    }
+
+    fn log_out(&mut self, node: usize, session: usize) {
+        let Session { digest, known_to, .. } = self.sessions[session];
+        if known_to & 1 << node != 0 {
+            self.trace(|| format!("replica {node}: logout of {digest}"));
+            self.nodes[node].table.end(digest, self.now);
+            self.sessions[session].has_ended = true;
+        }
+    }
+
+    /// The first upstream of the key's ring that takes a connection.
+    fn connect(&mut self, node: usize, digest: Digest) -> Option<usize> {
+        self.nodes[node].ring(digest).into_iter().find(|&it| self.truth(node, it) == Sight::Up)
+    }
+
+    fn begin_session(&mut self, node: usize) {
+        let digest = random_digest(&mut self.random);
+        // An id's hash has nothing to do with the upstream that makes it.
+        let turn = random_digest(&mut self.random);
+        let Some(home) = self.connect(node, turn) else { return };
+        let at = &self.nodes[node];
+        let lease = match self.defect {
+            Some(Defect::LearnedKeysHaveNoRank) => {
+                at.table.claim(digest, self.now, &at.holder(home), |_| false)
+            }
+            _ => at.table.learn(digest, self.now, &at.holder(home), |it| at.is_gone(it)),
+        };
+        self.trace(|| format!("replica {node}: {} hands out {digest}", NAMES[home]));
+        let session = Some(self.sessions.len());
+        self.sessions.push(Session::learned(digest, home, node));
+        self.waiting.push(Use { node, session, purpose: Purpose::HandOut, lease, began: self.now });
+    }
+
+    fn request(&mut self, node: usize, session: Option<usize>, digest: Digest, purpose: Purpose) {
+        let now = self.now;
+        let moves_anyway =
+            self.defect == Some(Defect::FailedRequestMovesKey) && self.has(Fault::RequestsDropped);
+        let at = &self.nodes[node];
+        let lease = match at.table.lease(digest, now, |it| moves_anyway || at.is_gone(it)) {
+            Lookup::Held(lease) => lease,
+            Lookup::Gone(_) | Lookup::Unknown => {
+                let Some(target) = self.connect(node, digest) else { return };
+                let at = &self.nodes[node];
+                at.table.claim(digest, now, &at.holder(target), |it| moves_anyway || at.is_gone(it))
+            }
+        };
+        self.waiting.push(Use { node, session, purpose, lease, began: now });
+    }
+
+    fn finish_requests(&mut self) -> Result<(), String> {
+        let now = self.now;
+        let mut result = Ok(());
+        for mut request in std::mem::take(&mut self.waiting) {
+            let node = &mut self.nodes[request.node];
+            request.lease.refresh(now);
+            node.trusts_store &= !request.lease.is_unconfirmed || now < request.began + SECOND;
+            if !node.trusts_store || self.defect == Some(Defect::DoesNotWaitForStore) {
+                request.lease.stop_waiting(now);
+            }
+            if request.lease.is_unconfirmed {
+                self.waiting.push(request);
+                continue;
+            }
+            let upstream = index_of(&request.lease.holder);
+            let truth = self.truth(request.node, upstream);
+            let sight = &mut self.nodes[request.node].sights[upstream];
+            if truth == Sight::Refusing && sight.is_some() {
+                *sight = Some(truth);
+            }
+            let arrives = truth == Sight::Up && sight.is_some();
+            if arrives || request.purpose == Purpose::HandOut {
+                result = result.and(self.judge_arrival(&request));
+            }
+            if arrives && request.purpose == Purpose::OpenStream {
+                request.lease.begin_stream(now);
+                self.streams.push(request);
+            } else {
+                request.lease.end(now);
+            }
+        }
+        result
+    }
+
+    /// Closes the streams whose upstream has died or whose key has moved, as a worker does.
+    fn follow_streams(&mut self) -> Result<(), String> {
+        let now = self.now;
+        let mut result = Ok(());
+        for stream in std::mem::take(&mut self.streams) {
+            let Lease { digest, ref holder, .. } = stream.lease;
+            let node = &self.nodes[stream.node];
+            if self.has(Fault::UpstreamKilled(index_of(holder))) {
+                stream.lease.end(now);
+                continue;
+            }
+            if node.is_gone(holder)
+                && let Some(&target) = node.ring(digest).first()
+            {
+                node.table.claim(digest, now, &node.holder(target), |it| node.is_gone(it)).end(now);
+            }
+            if stream.lease.has_moved(now) {
+                result = result.and(self.judge_closing(&stream));
+                stream.lease.end(now);
+            } else {
+                self.streams.push(stream);
+            }
+        }
+        result
+    }
+}
+
+/// The low bytes order the upstreams.
+fn random_digest(random: &mut Rng) -> Digest {
+    Digest(random.u128(..).to_le_bytes())
+}

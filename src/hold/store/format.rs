@@ -1,0 +1,195 @@
+//! What is in the store. Earlier and later releases have to read it.
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `PREFIX:held:GROUP:DIGEST` | `1:UPSTREAM`, where 1 is the format's version |
+//! | `PREFIX:rank:{THAT KEY}` | `RANK ORIGIN MOVES 1:UPSTREAM`, or `ended` |
+//!
+//! The braces keep both keys in one slot of a cluster. A rank counts only while it ends in the
+//! entry's value, since release 0.2 changes entries without knowing of ranks.
+//!
+//! The channel `PREFIX:news:DATABASE` carries the messages of [`Message`].
+
+use std::sync::Arc;
+
+use crate::config::{MAX_NAME_BYTES, StoreSettings};
+use crate::hold::holder::{Holder, Holders};
+use crate::hold::record::{Rank, Record, Stored};
+use crate::hold::report::Report;
+use crate::hold::saved::MAX_LIFETIME;
+use crate::hold::{Digest, MILLISECOND, Time};
+
+const VERSION: &str = "1:";
+const ENDED: &str = "ended";
+const UNREADABLE: &str = "?";
+
+/// Compares and swaps entries, each with its rank. A claim, a move, a renewal, a restoration and an
+/// end are all this one step. It reads and announces even while the store refuses writes.
+///
+/// The arguments are the channel, the writer's id, and for each entry the text that it expects, the
+/// text that it wants and the milliseconds to keep that for. For each entry it returns the text that
+/// it then has, its milliseconds left, and `replaced`, `kept` or the store's refusal.
+pub const SWAP_SCRIPT: &str = r"
+local replies, records, entries = {}, {'records ' .. ARGV[2]}, {}
+for i = 1, #KEYS / 2 do
+  local key, rank_key = KEYS[2 * i - 1], KEYS[2 * i]
+  local expected, wanted, time = ARGV[3 * i], ARGV[3 * i + 1], ARGV[3 * i + 2]
+  local value, rank = unpack(redis.call('MGET', key, rank_key))
+  local left, found, outcome = redis.call('PTTL', key), value, 'kept'
+  if left == -2 then found = rank == 'ended' and rank or ''
+  elseif not value or string.sub(value, 1, 2) ~= '1:' then found = '?'
+  elseif rank and string.sub(rank, -#value - 1) == ' ' .. value then found = rank end
+  local entry = string.match(wanted, '^%S+ %S+ %S+ (.*)')
+  local replaces = found ~= wanted and found ~= '?' and (found == '' or found == expected)
+  if replaces or (found == wanted and entry and left < time - 100) then
+    if entry and left > tonumber(time) then time = string.format('%d', left) end
+    local result
+    if wanted == '' then result = redis.pcall('DEL', rank_key)
+    else result = redis.pcall('SET', rank_key, wanted, 'PX', time) end
+    if type(result) == 'table' and result.err then outcome = result.err
+    else
+      if entry then redis.call('SET', key, entry, 'PX', time) else redis.call('DEL', key) end
+      found, left, outcome = wanted, tonumber(time), replaces and 'replaced' or 'kept'
+    end
+    records[#records + 1] = time .. ' ' .. key .. '\n' .. wanted
+    if entry then entries[#entries + 1] = '+' .. time .. ' ' .. key .. '\n' .. entry end
+  end
+  replies[i] = {found, left, outcome}
+end
+if #records > 1 then redis.call('PUBLISH', ARGV[1], table.concat(records, '\n')) end
+for _, entry in ipairs(entries) do redis.call('PUBLISH', ARGV[1], entry) end
+return replies";
+
+pub struct Names {
+    prefix: String,
+    held: String,
+    pub channel: String,
+}
+
+impl Names {
+    pub fn new(StoreSettings { prefix, database, .. }: &StoreSettings) -> Self {
+        Self {
+            prefix: prefix.clone(),
+            held: format!("{prefix}:held:"),
+            channel: format!("{prefix}:news:{database}"),
+        }
+    }
+
+    pub fn key(&self, group: &str, digest: Digest) -> String {
+        format!("{}{group}:{digest}", self.held)
+    }
+
+    pub fn rank_key(&self, key: &str) -> String {
+        format!("{}:rank:{{{key}}}", self.prefix)
+    }
+
+    /// A prefix has no character that means something in a pattern.
+    pub fn pattern(&self) -> String {
+        format!("{}*", self.held)
+    }
+
+    /// The group and the digest.
+    pub fn parse_key<'a>(&self, key: &'a str) -> Option<(&'a str, Digest)> {
+        let (group, digest) = key.strip_prefix(&self.held)?.rsplit_once(':')?;
+        Some((group, Digest::parse(digest.as_bytes())?))
+    }
+}
+
+/// As [`SWAP_SCRIPT`] takes and gives it.
+pub fn text_of(stored: &Stored) -> String {
+    match stored {
+        Stored::Absent => String::new(),
+        Stored::Ended => ENDED.to_owned(),
+        Stored::Unreadable => UNREADABLE.to_owned(),
+        Stored::Unranked(holder) => format!("{VERSION}{}", holder.name),
+        Stored::Ranked(Record { holder, rank, origin, moves }) => {
+            format!("{} {origin:x} {moves} {VERSION}{}", rank.name(), holder.name)
+        }
+    }
+}
+
+pub fn parse(text: &[u8], holders: &Holders) -> Stored {
+    let holder = |value: &str| upstream_in(value.as_bytes()).map(|name| holders.named(name));
+    let ranked = |text: &str| {
+        let mut words = text.splitn(4, ' ');
+        let rank = Rank::parse(words.next()?)?;
+        let origin = u32::from_str_radix(words.next()?, 16).ok()?;
+        let moves = words.next()?.parse().ok()?;
+        let holder: Arc<Holder> = holder(words.next()?)?;
+        Some(Record { holder, rank, origin, moves })
+    };
+    let parsed = match str::from_utf8(text).unwrap_or(UNREADABLE) {
+        "" => Some(Stored::Absent),
+        ENDED => Some(Stored::Ended),
+        text if text.starts_with(VERSION) => holder(text).map(Stored::Unranked),
+        text => ranked(text).map(Stored::Ranked),
+    };
+    parsed.unwrap_or(Stored::Unreadable)
+}
+
+/// The same, from an entry's value and its rank's.
+pub fn parse_pair(value: &[u8], rank: Option<&[u8]>, holders: &Holders) -> Stored {
+    if upstream_in(value).is_none() {
+        return Stored::Unreadable;
+    }
+    let belongs = |rank: &&[u8]| rank.strip_suffix(value).is_some_and(|rest| rest.ends_with(b" "));
+    parse(rank.filter(belongs).unwrap_or(value), holders)
+}
+
+/// The upstream's name, unless the value is of another version or is none of Ringway's.
+pub fn upstream_in(value: &[u8]) -> Option<&str> {
+    let name = str::from_utf8(value).ok()?.strip_prefix(VERSION)?;
+    (1..=MAX_NAME_BYTES).contains(&name.len()).then_some(name)
+}
+
+/// An entry without an expiry, which Ringway never writes, is taken to have no time left.
+pub fn lifetime_of(millis: i64) -> Time {
+    let micros = u64::try_from(millis).unwrap_or(0).saturating_mul(MILLISECOND);
+    micros.min(MAX_LIFETIME.as_micros() as Time)
+}
+
+pub enum Message<'a> {
+    /// `replica JSON`.
+    Report(Report),
+    /// `records WRITER`, and then for each write a line `MILLISECONDS KEY` and one with the text.
+    /// Release 0.2 sends those two lines alone.
+    Writes { writer: &'a str, writes: Vec<Announced<'a>> },
+}
+
+pub struct Announced<'a> {
+    pub key: &'a str,
+    pub text: &'a str,
+    pub lifetime: Time,
+}
+
+impl<'a> Message<'a> {
+    pub fn of_report(report: &Report) -> String {
+        format!("replica {}", serde_json::to_string(report).unwrap_or_default())
+    }
+
+    /// Each write is repeated in the form that release 0.2 reads, marked with a plus sign.
+    pub fn is_repetition(message: &[u8]) -> bool {
+        message.starts_with(b"+")
+    }
+
+    pub fn parse(message: &'a [u8]) -> Option<Self> {
+        let message = str::from_utf8(message).ok()?;
+        if let Some(json) = message.strip_prefix("replica ") {
+            return serde_json::from_str(json).ok().map(Self::Report);
+        }
+        let (writer, rest) = match message.strip_prefix("records ") {
+            Some(rest) => rest.split_once('\n')?,
+            None => ("", message),
+        };
+        let mut lines = rest.split('\n');
+        let writes = std::iter::from_fn(|| {
+            let (millis, key) = lines.next()?.split_once(' ')?;
+            Some(Announced {
+                key,
+                text: lines.next()?,
+                lifetime: lifetime_of(millis.parse().ok()?),
+            })
+        });
+        Some(Self::Writes { writer, writes: writes.collect() })
+    }
+}

@@ -1,0 +1,228 @@
+//! Single rules, on a clock that each test owns. The simulation tries them together.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::record::{Record, Stored};
+use super::store::format;
+use super::*;
+
+const START: Time = 1_000_000 * SECOND;
+const RULES: MoveRules = MoveRules { move_after: Duration::from_secs(30), wait_for_restart: false };
+
+/// A replica whose group has the upstreams `a` and `b`, of which `b` is always up.
+struct Process {
+    replica: Replica,
+    group: Arc<Group>,
+    table: Arc<Table>,
+    now: Time,
+}
+
+fn key(number: usize) -> Digest {
+    Digest::of(&number.to_be_bytes())
+}
+
+impl Process {
+    fn new(id: u64) -> Self {
+        let group = Arc::new(Group::with_shards("web", 4));
+        let hold_for = Duration::from_secs(600);
+        group.set_limits(Some(Limits { hold_for, max_keys: 10_000, learns: true }));
+        Self { replica: Replica::new(id), table: group.table().unwrap(), group, now: START }
+    }
+
+    fn holder(&self, name: &str) -> Arc<Holder> {
+        self.group.holders.named(name)
+    }
+
+    fn claim(&self, number: usize, name: &str) -> Lease {
+        self.table.claim(key(number), self.now, &self.holder(name), Holder::is_gone)
+    }
+
+    fn place_of(&self, number: usize) -> Option<String> {
+        self.table.holder_of(key(number), self.now).map(|holder| holder.name.clone())
+    }
+
+    /// Lets `millis` pass, with `a` in this sight, and returns its standing.
+    fn pass(&mut self, millis: u64, sight: Option<Sight>) -> Standing {
+        for _ in 0..millis / 100 {
+            self.now += 100 * MILLISECOND;
+            let seen = |name, sight| {
+                let is_draining = self.replica.is_draining("web", name);
+                Observation { name, sight, is_draining, streams: 0, requests: 0 }
+            };
+            let upstreams = sight.map(|it| seen("a", it)).into_iter().chain([seen("b", Sight::Up)]);
+            let observation = GroupObservation {
+                group: &self.group,
+                rules: RULES,
+                upstreams: upstreams.collect(),
+                destination: Box::new(|_| Some("b")),
+            };
+            self.replica.tick(&[observation], self.now, self.now / MILLISECOND);
+        }
+        self.holder("a").standing()
+    }
+
+    /// The same, while it hears the store and, if one is given, a peer's report.
+    fn pass_listening(&mut self, millis: u64, sight: Sight, peer: Option<&Self>) -> Standing {
+        for _ in 0..millis / 500 {
+            self.replica.receive(self.replica.report(), self.now);
+            peer.iter().for_each(|peer| self.replica.receive(peer.replica.report(), self.now));
+            self.pass(500, Some(sight));
+        }
+        self.holder("a").standing()
+    }
+
+    fn drain_within(&mut self, seconds: u64) {
+        let within = Some(Duration::from_secs(seconds));
+        self.replica.set_drain("web", "a", true, within, self.now / MILLISECOND);
+    }
+
+    fn import(&self, changes: Vec<KeyChange>) {
+        for change in changes {
+            match change {
+                KeyChange::Held(saved) => self.table.import(&saved, self.now),
+                KeyChange::Removed(digest) => self.table.forget(digest, self.now),
+            }
+        }
+    }
+}
+
+#[test]
+fn an_upstream_is_gone_after_move_after_half_a_second_of_refusals_or_its_removal() {
+    for (sight, in_doubt_for) in
+        [(Some(Sight::Down), 29_900), (Some(Sight::Refusing), 500), (None, 0)]
+    {
+        let mut process = Process::new(1);
+        process.pass(100, Some(Sight::Up));
+        assert_ne!(process.pass(in_doubt_for, sight), Standing::Gone, "{sight:?}");
+        assert_eq!(process.pass(100, sight), Standing::Gone, "{sight:?}");
+        assert_eq!(process.pass(100, Some(Sight::Up)), Standing::Serving);
+    }
+}
+
+#[test]
+fn an_upstream_that_only_the_store_names_is_in_doubt_until_move_after() {
+    let mut process = Process::new(1);
+    process.claim(0, "a").end(START);
+    assert_eq!(process.pass(500, None), Standing::Deciding);
+    assert_eq!(process.pass(29_000, None), Standing::InDoubt);
+    assert_eq!(process.pass(1000, None), Standing::Gone);
+}
+
+#[test]
+fn a_peer_that_reaches_an_upstream_keeps_it_from_being_gone_until_that_peer_stops() {
+    let [mut process, mut peer] = [1, 2].map(Process::new);
+    peer.pass(100, Some(Sight::Up));
+    assert_eq!(process.pass_listening(60_000, Sight::Refusing, Some(&peer)), Standing::InDoubt);
+    assert_eq!(process.pass_listening(2500, Sight::Refusing, None), Standing::InDoubt);
+    assert_eq!(process.pass_listening(1500, Sight::Refusing, None), Standing::Gone);
+}
+
+#[test]
+fn a_replica_that_cannot_hear_its_peers_believes_only_refusals_that_last_for_move_after() {
+    let [mut process, mut peer] = [1, 2].map(Process::new);
+    peer.pass(100, Some(Sight::Up));
+    process.pass_listening(2000, Sight::Up, Some(&peer));
+    assert_eq!(process.pass(120_000, Some(Sight::Down)), Standing::InDoubt);
+    assert_eq!(process.pass(29_000, Some(Sight::Refusing)), Standing::InDoubt);
+    assert_eq!(process.pass(2000, Some(Sight::Refusing)), Standing::Gone);
+}
+
+#[test]
+fn a_drain_with_a_time_moves_keys_evenly_and_those_in_use_last() {
+    let mut process = Process::new(1);
+    let streams: Vec<Lease> = (0..20).map(|number| process.claim(number, "a")).collect();
+    (20..100).for_each(|number| process.claim(number, "a").end(START));
+    process.drain_within(10);
+    for left in [90, 80, 70, 60, 50, 40, 30, 20] {
+        assert_eq!(process.pass(1000, Some(Sight::Up)), Standing::Serving);
+        assert!(process.holder("a").keys().abs_diff(left) <= 1);
+        assert!(!streams.iter().any(|stream| stream.has_moved(process.now)));
+    }
+    assert_eq!(process.pass(2100, Some(Sight::Up)), Standing::Drained);
+    assert!(streams.iter().all(|stream| stream.has_moved(process.now)));
+    assert_eq!(process.table.moved(MoveReason::Drain), 100);
+    assert!(process.replica.usage("web", "a", process.now).is_quiet());
+
+    process.replica.set_drain("web", "a", false, None, process.now / MILLISECOND);
+    assert_eq!(process.pass(200, Some(Sight::Up)), Standing::Serving);
+}
+
+#[test]
+fn an_undrain_wins_on_every_replica_even_if_its_clock_is_behind() {
+    let [mut ahead, mut behind] = [1, 2].map(Process::new);
+    ahead.replica.set_drain("web", "a", true, None, 5000);
+    behind.replica.receive(ahead.replica.report(), START);
+    assert!(behind.replica.is_draining("web", "a"));
+    behind.replica.set_drain("web", "a", false, None, 1000);
+    behind.replica.receive(ahead.replica.report(), START);
+    ahead.replica.receive(behind.replica.report(), START);
+    assert!(!ahead.replica.is_draining("web", "a") && !behind.replica.is_draining("web", "a"));
+}
+
+#[test]
+fn an_export_and_a_feed_keep_another_process_in_step_and_nothing_echoes_for_ever() {
+    let [mut old, mut new] = [1, 2].map(Process::new);
+    let feeds = [old.table.subscribe(), new.table.subscribe()];
+    let mut stream = old.claim(0, "a");
+    stream.begin_stream(START);
+    old.table.learn(key(1), START, &old.holder("b"), Holder::is_gone).end(START);
+    old.claim(2, "a").end(START);
+    let exported = old.table.shards().flat_map(|shard| old.table.export(shard, START));
+    new.import(exported.map(KeyChange::Held).collect());
+    assert_eq!(new.table.rank_of(key(1), START), Some(Rank::Learned));
+    let exchange = |old: &Process, new: &Process| {
+        for _ in 0..3 {
+            new.import(feeds[0].take(old.now).unwrap());
+            old.import(feeds[1].take(new.now).unwrap());
+        }
+        assert_eq!(feeds[0].take(old.now), Some(Vec::new()));
+    };
+    exchange(&old, &new);
+    old.table.end(key(2), START);
+    exchange(&old, &new);
+    assert_eq!(new.place_of(2), None);
+
+    for _ in 0..2000 {
+        old.now += SECOND;
+        new.now += SECOND;
+        old.table.shards().for_each(|shard| while old.table.maintain(shard, old.now) {});
+        exchange(&old, &new);
+    }
+    assert_eq!([new.place_of(0), new.place_of(1)], [Some("a".to_owned()), None]);
+    new.drain_within(0);
+    new.pass(100, Some(Sight::Up));
+    exchange(&old, &new);
+    assert!(stream.has_moved(old.now));
+}
+
+#[test]
+fn workers_that_see_a_new_key_at_once_agree() {
+    let Process { table, .. } = &Process::new(1);
+    let place_all = |name: &str| {
+        let target = table.holders.named(name);
+        let place = |number| table.claim(key(number), START, &target, |_| false);
+        (0..5000).map(place).collect::<Vec<_>>()
+    };
+    let (one, other) = std::thread::scope(|threads| {
+        let other = threads.spawn(|| place_all("a"));
+        (place_all("b"), other.join().unwrap())
+    });
+    assert!(one.iter().zip(&other).all(|(one, other)| one.holder == other.holder));
+}
+
+#[test]
+fn a_rank_counts_only_for_the_entry_that_it_was_written_with() {
+    let process = Process::new(1);
+    let holders = &process.group.holders;
+    let moved = Record::new(&process.holder("a"), Rank::Learned).moved_to(&process.holder("b c"));
+    // Stores keep this text, so it may never change.
+    let text = b"learned 1e964e1f 1 1:b c";
+    assert_eq!(format::text_of(&Stored::Ranked(moved.clone())).as_bytes(), text);
+    assert_eq!(format::parse_pair(b"1:b c", Some(text), holders), Stored::Ranked(moved));
+    assert_eq!(
+        format::parse_pair(b"1:c", Some(text), holders),
+        Stored::Unranked(process.holder("c"))
+    );
+    assert_eq!(format::parse_pair(b"2:b c", Some(text), holders), Stored::Unreadable);
+}

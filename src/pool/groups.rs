@@ -1,0 +1,37 @@
+//! Keeps the group that each `hold_group` names, through reloads and the renaming of pools.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::config::{OnMove, Pool};
+use crate::hold::{Group, Limits};
+
+#[derive(Default)]
+pub struct Groups(BTreeMap<String, Arc<Group>>);
+
+impl Groups {
+    /// Where a group's pools differ in their limits, the largest count.
+    pub fn update(&mut self, pools: &[Arc<Pool>]) {
+        let mut limits: BTreeMap<&str, Option<Limits>> = BTreeMap::new();
+        for pool in pools {
+            let so_far = limits.entry(pool.hold_group()).or_default();
+            let holding = &pool.holding;
+            if holding.on_move == OnMove::Hold {
+                let limits = so_far.get_or_insert_default();
+                limits.hold_for = limits.hold_for.max(holding.hold_for);
+                limits.max_keys = limits.max_keys.max(holding.max_keys);
+                limits.learns |= !holding.learn.is_empty();
+            }
+        }
+        self.0.retain(|name, _| limits.contains_key(name.as_str()));
+        for (name, limits) in limits {
+            let group = self.0.entry(name.to_owned()).or_insert_with(|| Group::new(name).into());
+            group.set_limits(limits);
+        }
+    }
+
+    /// For one of the pools of the last update.
+    pub fn of(&self, pool: &Pool) -> Arc<Group> {
+        self.0[pool.hold_group()].clone()
+    }
+}
