@@ -6,6 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+# A server loads more libraries for its first session, which takes long on a busy machine.
+START_SECONDS = 90
 # Uses a session once and returns its key and its server, or raises if the session is lost.
 UseSession = Callable[[], tuple[str, str]]
 
@@ -28,6 +30,7 @@ class Session:
             self.use = self.use or begin(self.address)
             key, server = self.use()
         except Exception as error:
+            print(repr(error), file=sys.stderr)
             self.use = None
             self.failures += 1
             return {"fault": repr(error), "failures": self.failures}
