@@ -17,6 +17,7 @@ mod diff;
 mod dns;
 
 mod hold;
+mod kubernetes;
 mod upstream;
 
 mod pool;

@@ -172,6 +172,12 @@ pub fn ring(snapshot: &Snapshot, query: &str) -> Result<Value, ApiError> {
     }))
 }
 
+pub fn usage(process: &Process, query: &str) -> Result<Value, ApiError> {
+    let missing = || bad_request("add upstream=NAME to the query");
+    let name = parameter(query, "upstream").filter(|name| !name.is_empty()).ok_or_else(missing)?;
+    Ok(json!(super::usage::usage(process, &String::from_utf8_lossy(&name))))
+}
+
 fn chosen_pool<'a>(snapshot: &'a Snapshot, query: &str) -> Result<&'a PoolSnapshot, ApiError> {
     match (parameter(query, "pool"), &snapshot.pools[..]) {
         (None, [only]) => Ok(only),

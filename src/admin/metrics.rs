@@ -57,6 +57,8 @@ const EXPIRY: Def =
     Def("ringway_certificate_expiry_timestamp_seconds", "End of a certificate's validity.");
 const DNS_FAILURES: Def =
     Def("ringway_dns_failures_total", "Look-ups that failed or found nothing.");
+const KUBERNETES_FAILURES: Def =
+    Def("ringway_kubernetes_failures_total", "Lists and watches of a Service that failed.");
 const LOG_DROPPED: Def = Def("ringway_log_lines_dropped_total", "Lines that a log could not take.");
 const HTTP2_ERRORS: Def =
     Def("ringway_http2_errors_total", "Streams and connections ended for a peer's error.");
@@ -180,6 +182,9 @@ fn add_process(out: &mut Exposition, process: &Process) {
     }
     for (name, failures) in process.sources.dns_failures() {
         out.add(&DNS_FAILURES, &[("name", &name)], failures as f64);
+    }
+    for (service, failures) in process.sources.kubernetes_failures() {
+        out.add(&KUBERNETES_FAILURES, &[("service", &service)], failures as f64);
     }
     out.add(&LOG_DROPPED, &[("log", "access")], ACCESS_LINES_DROPPED.load(Relaxed) as f64);
     out.add(&LOG_DROPPED, &[("log", "diagnostic")], DIAGNOSTIC_LINES_DROPPED.load(Relaxed) as f64);

@@ -4,6 +4,7 @@ mod api;
 mod exposition;
 mod metrics;
 mod page;
+mod usage;
 
 use std::convert::Infallible;
 use std::rc::Rc;
@@ -91,6 +92,7 @@ fn respond<B>(request: &Request<B>, process: &Process) -> Response<Full<Bytes>> 
         },
         "/api/status" => json(Ok(api::status(process))),
         "/api/locate" => json(api::locate(&process.snapshot(), query)),
+        "/api/usage" => json(api::usage(process, query)),
         "/api/ring" => json(api::ring(&process.snapshot(), query)),
         path => match page::asset(path) {
             Some((content_type, text)) => reply(StatusCode::OK, content_type, text),

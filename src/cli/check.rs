@@ -60,6 +60,7 @@ fn print_pool(out: &mut impl Write, pool: &PoolSnapshot, members: &[MemberSpec])
         let share = pool.key_share(name);
         let note = match role.availability {
             Availability::Draining => "draining".to_owned(),
+            Availability::Terminating => "terminating".to_owned(),
             Availability::NotReady => "not ready".to_owned(),
             Availability::Serving if role.is_backup && share == 0.0 => "backup".to_owned(),
             Availability::Serving => bar(share, share, longest),

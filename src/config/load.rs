@@ -52,6 +52,8 @@ impl Config {
         let presented = served.chain(pools.clone().flat_map(|tls| &tls.identity));
         let roots = listeners.flat_map(|tls| &tls.client_ca).chain(pools.flat_map(|tls| &tls.ca));
         let others = roots.chain(self.server.store.iter().flat_map(|store| &store.files));
+        let api = self.server.kubernetes.iter().flat_map(|api| &api.tls);
+        let others = others.chain(api.flat_map(|tls| &tls.ca));
         presented
             .flat_map(|presented| [&presented.cert, &presented.key])
             .chain(others)

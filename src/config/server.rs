@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::address;
+use super::kubernetes::KubernetesApi;
 use super::store::StoreSettings;
 use super::value::Value;
 
@@ -16,6 +17,8 @@ pub struct Server {
     pub access_log: AccessLog,
     pub dns: Dns,
     pub store: Option<StoreSettings>,
+    /// `None` means the account of the pod that the process runs in.
+    pub kubernetes: Option<KubernetesApi>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -40,6 +43,7 @@ impl Default for Server {
             access_log: AccessLog::Off,
             dns: Dns::default(),
             store: None,
+            kubernetes: None,
         }
     }
 }
@@ -53,6 +57,7 @@ pub(super) fn read(value: Value) -> Option<Server> {
         "nameservers",
         "search_domains",
         "store",
+        "kubernetes",
     ])?;
     let nameservers = |value: Value| value.list(|item| item.parse(address::nameserver));
     let domains = |value: Value| value.list(|item| item.parse(address::dns_name));
@@ -61,6 +66,7 @@ pub(super) fn read(value: Value) -> Option<Server> {
         shutdown_timeout: table.or("shutdown_timeout", default.shutdown_timeout, Value::duration),
         access_log: table.or("access_log", default.access_log, read_access_log),
         store: table.optional("store", StoreSettings::read),
+        kubernetes: table.optional("kubernetes", KubernetesApi::read),
         dns: Dns {
             nameservers: table.or("nameservers", Vec::new(), nameservers),
             search_domains: table.optional("search_domains", domains),

@@ -10,7 +10,6 @@ use rustls::pki_types::ServerName;
 
 use super::address::{self, Address, Written};
 use super::tls::UpstreamTls;
-use super::upstreams::Protocol;
 use super::value::{Section, Value};
 
 const EXAMPLE: &str = "\"redis://127.0.0.1:6379/0\"";
@@ -89,14 +88,7 @@ impl StoreSettings {
 
     /// What a connection to the server at `address` is secured with.
     pub fn tls(&self, address: &Address) -> Option<(Arc<ClientConfig>, ServerName<'static>)> {
-        let mut config = ClientConfig::clone(&self.tls.as_ref()?.client(Protocol::Http1));
-        config.alpn_protocols.clear();
-        let name = match address {
-            Address::Ip(address) => address.ip().into(),
-            Address::Host(name) => name.host.trim_end_matches('.').to_owned().try_into().ok()?,
-            Address::Unix(_) => return None,
-        };
-        Some((config.into(), name))
+        self.tls.as_ref()?.for_service(address)
     }
 
     /// Hides passwords in a reply. Redis echoes the arguments of a command that it does not know.

@@ -10,6 +10,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::sign::CertifiedKey;
 use xxhash_rust::xxh3::Xxh3;
 
+use super::address::Address;
 use super::upstreams::Protocol;
 use super::value::{Section, Value};
 use crate::tls::{self, Certificate, CertificateFields, ClientVerifier, ServerTls};
@@ -46,6 +47,21 @@ impl UpstreamTls {
         }
     }
 
+    /// For a connection to the store or the Kubernetes API at `address`. It offers no protocol.
+    pub fn for_service(
+        &self,
+        address: &Address,
+    ) -> Option<(Arc<ClientConfig>, ServerName<'static>)> {
+        let mut config = ClientConfig::clone(&self.http1);
+        config.alpn_protocols.clear();
+        let name = match address {
+            Address::Ip(address) => address.ip().into(),
+            Address::Host(name) => name.host.trim_end_matches('.').to_owned().try_into().ok()?,
+            Address::Unix(_) => return None,
+        };
+        Some((config.into(), name))
+    }
+
     pub(super) fn read(value: Value) -> Option<Self> {
         let table = value.table(&["ca", "server_name", "cert", "key"])?;
         let server_name = table.optional("server_name", |value| {
@@ -63,6 +79,12 @@ impl UpstreamTls {
         Self::new(value, ca, None, None)
     }
 
+    /// Returns settings that trust the certificates in `pem`, unless it has no usable one.
+    pub(super) fn trusting_pem(pem: &[u8]) -> Option<Self> {
+        let roots: Vec<_> = CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>().ok()?;
+        Self::with_roots(roots, None, None, None)
+    }
+
     fn new(
         value: Value,
         ca: Option<Value>,
@@ -74,12 +96,21 @@ impl UpstreamTls {
             None => rustls_native_certs::load_native_certs().certs,
         };
         let ca = ca.and_then(Value::path);
+        Self::with_roots(certificates, ca, server_name, identity).or_else(|| {
+            value.refuse("no usable root certificate was found; set `ca` to a PEM file")
+        })
+    }
+
+    fn with_roots(
+        certificates: Vec<CertificateDer<'static>>,
+        ca: Option<PathBuf>,
+        server_name: Option<ServerName<'static>>,
+        identity: Option<Certificate>,
+    ) -> Option<Self> {
         let mut digest = Xxh3::new();
         certificates.iter().for_each(|certificate| digest.update(certificate));
         let listed = if ca.is_some() { certificates.clone() } else { Vec::new() };
-        let Some(client) = tls::client_config(certificates, listed, identity.as_ref()) else {
-            return value.refuse("no usable root certificate was found; set `ca` to a PEM file");
-        };
+        let client = tls::client_config(certificates, listed, identity.as_ref())?;
         let [http1, http2] = [tls::ALPN_HTTP1, tls::ALPN_HTTP2].map(|alpn| {
             let mut client = client.clone();
             client.alpn_protocols = vec![alpn.to_vec()];

@@ -3,10 +3,21 @@
 use std::collections::HashMap;
 
 use super::address::{self, Address, HostPort, Written};
+use super::kubernetes::{self, ServiceName, ServicePort};
 use super::value::{Section, Value};
 use crate::ring::MAX_POINTS;
 
-const KEYS: &[&str] = &["name", "address", "discover", "discover_srv", "weight", "drain", "backup"];
+const KEYS: &[&str] = &[
+    "name",
+    "address",
+    "discover",
+    "discover_srv",
+    "discover_kubernetes",
+    "weight",
+    "drain",
+    "backup",
+];
+const SOURCES: [&str; 4] = ["address", "discover", "discover_srv", "discover_kubernetes"];
 pub const MAX_NAME_BYTES: usize = 300;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -46,6 +57,11 @@ pub enum UpstreamSource {
     Discover(HostPort),
     /// There is one upstream for each SRV target.
     DiscoverSrv(String),
+    /// There is one upstream for each pod of the Service.
+    Kubernetes {
+        service: ServiceName,
+        port: ServicePort,
+    },
 }
 
 pub(super) fn read(pool: &Section, points_per_weight: u32) -> Option<Vec<Entry>> {
@@ -103,20 +119,30 @@ fn read_entry(value: Value, tls: bool) -> Option<Entry> {
     let drain = table.or("drain", false, Value::boolean);
     let backup = table.or("backup", false, Value::boolean);
     let given_name = table.optional("name", |value| value.parse(name));
-    let source = match (table.get("address"), table.get("discover"), table.get("discover_srv")) {
-        (Some(value), None, None) => {
-            let Written { address, text } = address(value)?;
+    let given: Vec<Value> = SOURCES.into_iter().filter_map(|key| table.get(key)).collect();
+    let [given] = given[..] else {
+        return value.refuse(
+            "give exactly one of `address`, `discover`, `discover_srv` and `discover_kubernetes`",
+        );
+    };
+    let source = match given.name {
+        "address" => {
+            let Written { address, text } = address(given)?;
             UpstreamSource::One { name: given_name.unwrap_or(text), address }
         }
-        (None, Some(_), None) | (None, None, Some(_)) if given_name.is_some() => {
-            return value.refuse("discovered upstreams are named by their records; drop `name`");
+        _ if given_name.is_some() => {
+            return value
+                .refuse("discovered upstreams are named by their records or pods; drop `name`");
         }
-        (None, Some(value), None) => match address(value)?.address {
+        "discover" => match address(given)?.address {
             Address::Host(name) => UpstreamSource::Discover(name),
-            _ => return value.refuse("this needs a DNS name and a port; else use `address`"),
+            _ => return given.refuse("this needs a DNS name and a port; else use `address`"),
         },
-        (None, None, Some(value)) => UpstreamSource::DiscoverSrv(value.parse(address::dns_name)?),
-        _ => return value.refuse("give exactly one of `address`, `discover` and `discover_srv`"),
+        "discover_srv" => UpstreamSource::DiscoverSrv(given.parse(address::dns_name)?),
+        _ => {
+            let (service, port) = given.parse(kubernetes::parse_service)?;
+            UpstreamSource::Kubernetes { service, port }
+        }
     };
     Some(Entry { source, weight: Weight { given: weight, drain, backup } })
 }

@@ -44,9 +44,13 @@ pub fn routing_changes(old: &Config, new: &Config) -> Vec<String> {
     // A route with lists is one entry for each host and path.
     notes.dedup();
 
-    let Server { dns, store, workers: _, shutdown_timeout: _, access_log: _ } = &old.server;
+    let Server { dns, store, kubernetes, workers: _, shutdown_timeout: _, access_log: _ } =
+        &old.server;
     if *dns != new.server.dns {
         notes.push("the DNS settings change, so names may lead to other servers".to_owned());
+    }
+    if *kubernetes != new.server.kubernetes {
+        notes.push("kubernetes changes, so Services may have other pods".to_owned());
     }
     if *store != new.server.store {
         notes.push("store changes, so keys may be held elsewhere".to_owned());

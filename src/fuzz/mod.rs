@@ -5,9 +5,11 @@
 mod connection;
 mod framing;
 mod held;
+mod kubernetes;
 
 pub use connection::{client, upstream};
 pub use held::{learned_id, store_entry};
+pub use kubernetes::endpoint_slices;
 
 pub use crate::config::fuzz::{config, key};
 pub use crate::route::fuzz::{path, template};

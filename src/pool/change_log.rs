@@ -27,6 +27,7 @@ pub(super) fn describe(previous: &PoolSnapshot, next: &PoolSnapshot) -> String {
             Some(was) if was.role.availability != state.role.availability => {
                 match state.role.availability {
                     Availability::Draining => "draining",
+                    Availability::Terminating => "terminating",
                     Availability::NotReady => "not ready",
                     Availability::Serving if was.role.is_draining() => "no longer draining",
                     Availability::Serving => "ready",

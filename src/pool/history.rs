@@ -11,10 +11,12 @@ pub enum Reason {
     Reload,
     Dns,
     SlowStart,
+    Kubernetes,
 }
 
 impl Reason {
-    pub const ALL: [Self; 4] = [Self::Health, Self::Reload, Self::Dns, Self::SlowStart];
+    pub const ALL: [Self; 5] =
+        [Self::Health, Self::Reload, Self::Dns, Self::SlowStart, Self::Kubernetes];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -22,6 +24,7 @@ impl Reason {
             Self::Reload => "reload",
             Self::Dns => "dns",
             Self::SlowStart => "slow_start",
+            Self::Kubernetes => "kubernetes",
         }
     }
 }

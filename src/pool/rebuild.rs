@@ -9,7 +9,7 @@ use super::history::{History, Reason, RingChange};
 use super::members::{Member, Members};
 use super::slow_start::Ramp;
 use super::snapshot::{MemberState, PoolSnapshot};
-use super::source::MemberSpec;
+use super::source::{Availability, MemberSpec};
 use crate::config::{Balance, Pool};
 use crate::counters::PerWorker;
 use crate::diff;
@@ -141,6 +141,13 @@ fn member_states(
     let mut states: Vec<MemberState> = states.collect();
     if states.iter().any(|state| state.points > 0 && !state.role.is_backup) {
         states.iter_mut().filter(|state| state.role.is_backup).for_each(|state| state.points = 0);
+    }
+    if states.iter().all(|state| state.points == 0) {
+        let is_terminating =
+            |state: &MemberState| state.role.availability == Availability::Terminating;
+        for state in states.iter_mut().filter(|state| state.healthy && is_terminating(state)) {
+            state.points = state.role.weight * config.points_per_weight;
+        }
     }
 
     let (Some(length), Some(previous)) = (config.slow_start, previous) else { return states };

@@ -31,6 +31,16 @@ pub fn explain_tls_error(error: &io::Error) -> String {
     }
 }
 
+/// The same for the store or the Kubernetes API, which have a `ca` but none of a pool's other TLS
+/// settings.
+pub fn explain_service_tls_error(error: &io::Error, service: &str) -> String {
+    let explained = explain_tls_error(error).replace("upstream", service).replace("tls.ca`", "ca`");
+    match explained.split_once("; ") {
+        Some((cause, advice)) if advice.contains("`tls") => cause.to_owned(),
+        _ => explained,
+    }
+}
+
 fn of_certificate(fault: &CertificateError) -> String {
     use CertificateError::*;
     // rustls passes these on as webpki's own errors.

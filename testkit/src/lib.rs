@@ -7,6 +7,7 @@ pub mod dns;
 pub mod frames;
 pub mod hold;
 pub mod keys;
+pub mod kubernetes;
 pub mod load;
 pub mod pods;
 pub mod redis;

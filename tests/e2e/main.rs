@@ -6,5 +6,6 @@ mod config;
 mod examples;
 mod hold;
 mod http;
+mod kubernetes;
 mod released;
 mod routing;

@@ -22,7 +22,7 @@ use super::format::Names;
 use crate::config::{Address, Dns, HostPort, Sentinels, StoreLocation, StoreSettings};
 use crate::dns::{Answer, Query, Resolver};
 use crate::net::Task;
-use crate::tls::explain_tls_error;
+use crate::tls::explain_service_tls_error;
 
 /// For a connect, and for each command. Requests wait far less.
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -208,7 +208,11 @@ impl Connector {
             None => self.greet(socket).await?,
             Some((config, name)) => {
                 let secured = TlsConnector::from(config).connect(name, socket).await;
-                self.greet(secured.map_err(|error| explain(&error))?).await?
+                self.greet(
+                    secured
+                        .map_err(|error| StoreError(explain_service_tls_error(&error, "store")))?,
+                )
+                .await?
             }
         };
         match is_cluster(&connection).await? {
@@ -314,13 +318,4 @@ impl redis::io::AsyncDNSResolver for NodeResolver {
         }
         .boxed()
     }
-}
-
-/// The advice for a pool's TLS names settings that a store does not have.
-fn explain(error: &std::io::Error) -> StoreError {
-    let explained = explain_tls_error(error).replace("upstream", "store").replace("tls.ca`", "ca`");
-    StoreError(match explained.split_once("; ") {
-        Some((cause, advice)) if advice.contains("`tls") => cause.to_owned(),
-        _ => explained,
-    })
 }

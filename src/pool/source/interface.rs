@@ -36,6 +36,9 @@ pub trait MemberSource {
 
     /// Adds the number of failed DNS look-ups of each name.
     fn count_dns_failures(&self, _counts: &mut BTreeMap<String, u64>) {}
+
+    /// Adds the number of failed requests to the Kubernetes API about each Service.
+    fn count_kubernetes_failures(&self, _counts: &mut BTreeMap<String, u64>) {}
 }
 
 /// A member of a pool, as its source describes it.
@@ -63,6 +66,8 @@ pub enum Availability {
     Serving,
     /// It is leaving: it keeps the sessions that it has, and gets no new ones.
     Draining,
+    /// It is draining because its pod is being deleted, but takes new keys if no other member can.
+    Terminating,
     /// Its source misses it or says that it is not ready. It gets no new keys, but may come back.
     NotReady,
 }
@@ -74,7 +79,7 @@ impl Role {
     }
 
     pub fn is_draining(self) -> bool {
-        self.availability == Availability::Draining
+        matches!(self.availability, Availability::Draining | Availability::Terminating)
     }
 }
 

@@ -3,6 +3,7 @@
 pub mod dns;
 pub mod fixed;
 mod interface;
+mod kubernetes;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -24,7 +25,11 @@ pub struct Sources {
 
 impl Default for Sources {
     fn default() -> Self {
-        Self::new(vec![Box::new(fixed::FixedSource), Box::<dns::DnsSource>::default()])
+        Self::new(vec![
+            Box::new(fixed::FixedSource),
+            Box::<dns::DnsSource>::default(),
+            Box::<kubernetes::KubernetesSource>::default(),
+        ])
     }
 }
 
@@ -98,6 +103,12 @@ impl Sources {
     pub fn dns_failures(&self) -> BTreeMap<String, u64> {
         let mut counts = BTreeMap::new();
         self.all.iter().for_each(|source| source.count_dns_failures(&mut counts));
+        counts
+    }
+
+    pub fn kubernetes_failures(&self) -> BTreeMap<String, u64> {
+        let mut counts = BTreeMap::new();
+        self.all.iter().for_each(|source| source.count_kubernetes_failures(&mut counts));
         counts
     }
 }
