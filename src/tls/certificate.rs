@@ -6,7 +6,11 @@ use std::sync::Arc;
 use rustls::CertificateError;
 use rustls::pki_types::{SubjectPublicKeyInfoDer, UnixTime};
 use rustls::sign::CertifiedKey;
-use x509_parser::prelude::{GeneralName, parse_x509_certificate};
+use x509_cert::certificate::{CertificateInner, Raw};
+use x509_cert::der::{Decode, Encode};
+use x509_cert::ext::pkix::SubjectAltName;
+use x509_cert::ext::pkix::name::GeneralName;
+use x509_cert::name::Name;
 
 /// A certificate chain with its private key, which a listener or a pool presents to its peers.
 #[derive(Clone)]
@@ -21,6 +25,7 @@ pub struct Certificate {
 
 #[derive(Debug)]
 pub struct CertificateFields {
+    pub subject: Name,
     pub public_key: SubjectPublicKeyInfoDer<'static>,
     /// The DNS names in lower case, or `None` if there is no subjectAltName extension.
     pub names: Option<Vec<String>>,
@@ -30,22 +35,23 @@ pub struct CertificateFields {
 
 impl CertificateFields {
     pub fn parse(der: &[u8]) -> Option<Self> {
-        let (_, fields) = parse_x509_certificate(der).ok()?;
+        // The raw profile accepts the overlong serial numbers that some private authorities issue.
+        let certificate = CertificateInner::<Raw>::from_der(der).ok()?;
+        let fields = certificate.tbs_certificate();
         let dns_name = |name: &GeneralName| match name {
-            GeneralName::DNSName(name) => Some(name.to_ascii_lowercase()),
+            GeneralName::DnsName(name) => Some(name.as_str().to_ascii_lowercase()),
             _ => None,
         };
-        let names = match fields.subject_alternative_name() {
-            Ok(found) => {
-                found.map(|it| it.value.general_names.iter().filter_map(dns_name).collect())
-            }
+        let names = match fields.get_extension::<SubjectAltName>() {
+            Ok(found) => found.map(|(_, names)| names.0.iter().filter_map(dns_name).collect()),
             Err(_) => Some(Vec::new()),
         };
         Some(Self {
-            public_key: fields.subject_pki.raw.to_vec().into(),
+            subject: fields.subject().clone(),
+            public_key: fields.subject_public_key_info().to_der().ok()?.into(),
             names,
-            not_before: fields.validity().not_before.timestamp().try_into().unwrap_or(0),
-            not_after: fields.validity().not_after.timestamp().try_into().unwrap_or(0),
+            not_before: fields.validity().not_before.to_unix_duration().as_secs(),
+            not_after: fields.validity().not_after.to_unix_duration().as_secs(),
         })
     }
 

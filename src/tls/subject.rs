@@ -1,10 +1,12 @@
 //! A certificate's subject as text.
 
 use rustls::pki_types::CertificateDer;
-use x509_parser::asn1_rs::{Any, Tag, ToDer};
-use x509_parser::prelude::{AttributeTypeAndValue, parse_x509_certificate};
+use x509_cert::attr::AttributeTypeAndValue;
+use x509_cert::der::{Any, Encode, Tag, Tagged};
 
-/// As OpenSSL spells them.
+use super::certificate::CertificateFields;
+
+/// The names that OpenSSL prints for these attribute types.
 const SHORT_NAMES: &[(&str, &str)] = &[
     ("2.5.4.3", "CN"),
     ("2.5.4.4", "SN"),
@@ -31,11 +33,11 @@ const SHORT_NAMES: &[(&str, &str)] = &[
     ("1.2.840.113549.1.9.1", "emailAddress"),
 ];
 
-/// By RFC 4514, as nginx's `$ssl_client_s_dn`. It is printable ASCII, and so fits in a header.
+/// Formats the subject by RFC 4514, like nginx's `$ssl_client_s_dn`. The result is printable ASCII,
+/// so it can be a header's value.
 pub fn subject_of(certificate: &CertificateDer) -> Option<String> {
-    let (_, certificate) = parse_x509_certificate(certificate).ok()?;
     let mut parts = Vec::new();
-    for part in certificate.subject().iter() {
+    for part in CertificateFields::parse(certificate)?.subject.iter_rdn() {
         let mut attributes = part.iter().map(attribute_text).collect::<Option<Vec<_>>>()?;
         attributes.reverse();
         parts.push(attributes.join("+"));
@@ -45,23 +47,24 @@ pub fn subject_of(certificate: &CertificateDer) -> Option<String> {
 }
 
 fn attribute_text(attribute: &AttributeTypeAndValue) -> Option<String> {
-    let (oid, value) = (attribute.attr_type().to_id_string(), attribute.attr_value());
+    let oid = attribute.oid.to_string();
     let name = SHORT_NAMES.iter().find(|(known, _)| *known == oid).map(|(_, name)| *name);
-    if let (Some(name), Some(text)) = (name, decode(value)) {
+    if let (Some(name), Some(text)) = (name, decode(&attribute.value)) {
         return Some(format!("{name}={}", escape(&text)));
     }
-    let hex: String = value.to_der_vec().ok()?.iter().map(|byte| format!("{byte:02X}")).collect();
+    let hex: String =
+        attribute.value.to_der().ok()?.iter().map(|byte| format!("{byte:02X}")).collect();
     Some(format!("{}=#{hex}", name.unwrap_or(&oid)))
 }
 
 fn decode(value: &Any) -> Option<String> {
     match value.tag() {
-        Tag::Utf8String => String::from_utf8(value.data.to_vec()).ok(),
+        Tag::Utf8String => String::from_utf8(value.value().to_vec()).ok(),
         Tag::PrintableString | Tag::Ia5String | Tag::NumericString | Tag::TeletexString => {
-            Some(value.data.iter().copied().map(char::from).collect())
+            Some(value.value().iter().copied().map(char::from).collect())
         }
         Tag::BmpString => {
-            let (pairs, []) = value.data.as_chunks() else { return None };
+            let (pairs, []) = value.value().as_chunks() else { return None };
             char::decode_utf16(pairs.iter().copied().map(u16::from_be_bytes))
                 .map(Result::ok)
                 .collect()
