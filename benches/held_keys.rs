@@ -70,13 +70,16 @@ async fn resident_bytes(ringway: &Ringway) -> f64 {
     ringway.metrics().await.sum("process_resident_memory_bytes", &[])
 }
 
-/// The mean time of twenty requests, in round trips to the store.
+/// The median time of twenty requests, in round trips to the store.
 async fn round_trips(request: impl AsyncFn(usize) -> String) -> f64 {
-    let began = Instant::now();
+    let mut times = Vec::new();
     for number in 0..20 {
+        let began = Instant::now();
         request(number).await;
+        times.push(began.elapsed());
     }
-    began.elapsed().div_duration_f64(20 * ROUND_TRIP)
+    times.sort();
+    times[times.len() / 2].div_duration_f64(ROUND_TRIP)
 }
 
 async fn measure_round_trips(report: &mut Report, backends: &[Backend; 2]) {

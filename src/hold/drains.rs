@@ -13,6 +13,8 @@ use super::{Digest, Time};
 const MAX_DRAINS: usize = 1000;
 /// Milliseconds after which a command is forgotten, unless it drains an upstream that still exists.
 const MAX_AGE: u64 = 24 * 3600 * 1000;
+/// Milliseconds in which a new process finds its upstreams. Until then none seems to exist.
+const STARTUP: u64 = 60_000;
 /// Bounds the work of one tick, when a large table is given little time.
 const MAX_MOVES_AT_ONCE: usize = 5000;
 
@@ -20,6 +22,7 @@ const MAX_MOVES_AT_ONCE: usize = 5000;
 pub struct Drains {
     by_group: BTreeMap<String, BTreeMap<String, Drain>>,
     pub version: u64,
+    first_tick: Option<u64>,
 }
 
 impl Drains {
@@ -46,6 +49,9 @@ impl Drains {
     }
 
     pub fn forget_old(&mut self, unix_millis: u64, exists: impl Fn(&Drain) -> bool) {
+        if unix_millis < *self.first_tick.get_or_insert(unix_millis) + STARTUP {
+            return;
+        }
         self.retain(|drain| !is_old(drain, unix_millis) || (drain.is_draining && exists(drain)));
     }
 

@@ -161,6 +161,18 @@ fn an_undrain_wins_on_every_replica_even_if_its_clock_is_behind() {
 }
 
 #[test]
+fn an_old_drain_outlasts_a_start_and_is_forgotten_only_if_its_upstream_does_not_exist() {
+    let mut process = Process::new(1);
+    for upstream in ["a", "removed"] {
+        process.replica.set_drain("web", upstream, true, None, 0);
+    }
+    process.replica.tick(&[], START, START / MILLISECOND);
+    process.pass(61_000, Some(Sight::Up));
+    assert!(process.replica.is_draining("web", "a"));
+    assert!(!process.replica.is_draining("web", "removed"));
+}
+
+#[test]
 fn an_export_and_a_feed_keep_another_process_in_step_and_nothing_echoes_for_ever() {
     let [mut old, mut new] = [1, 2].map(Process::new);
     let feeds = [old.table.subscribe(), new.table.subscribe()];

@@ -32,22 +32,20 @@ impl Redis {
 
     /// It starts empty, unless it has been told to `SAVE`.
     pub async fn start(&mut self, options: &[&str]) {
-        self.start_with(&[&["--save", ""], options].concat()).await;
+        let port = self.port.address.port().to_string();
+        self.start_with(&[&["--save", "", "--port", &port], options].concat()).await;
     }
 
     /// Starts it as a sentinel, with these lines in its configuration.
     pub async fn start_sentinel(&mut self, lines: &str) {
-        std::fs::write(self.directory.path().join("sentinel.conf"), lines).unwrap();
+        let text = format!("port {}\n{lines}", self.port.address.port());
+        std::fs::write(self.directory.path().join("sentinel.conf"), text).unwrap();
         self.start_with(&["sentinel.conf", "--sentinel"]).await;
     }
 
     async fn start_with(&mut self, arguments: &[&str]) {
-        let port = self.port.address.port().to_string();
         let mut command = Command::new(self.program);
         command.args(arguments).args(["--bind", "127.0.0.1"]);
-        if !arguments.contains(&"--port") {
-            command.args(["--port", &port]);
-        }
         command.current_dir(&self.directory).stdout(Stdio::null());
         self.child = Some(command.kill_on_drop(true).spawn().expect(MISSING));
         wait_until_listening(self.port.address).await;

@@ -10,8 +10,10 @@ use testkit::keys::cookie_of;
 use testkit::pods::Pods;
 use testkit::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::watch;
 
 const PIN: &str = "pin = {}";
+const EMPTY_ANSWER: &[u8] = b"HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n";
 
 async fn upstream_status(ringway: &Ringway, index: usize) -> Value {
     ringway.status().await["pools"][0]["upstreams"][index].take()
@@ -36,8 +38,7 @@ fn throwing(name: &str) -> Backend {
     Backend::raw(name, |mut socket| async move {
         let mut request = [0; 4096];
         while let Ok(1..) = socket.read(&mut request).await {
-            let answer = b"HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n";
-            if request.starts_with(b"GET /throw") || socket.write_all(answer).await.is_err() {
+            if request.starts_with(b"GET /throw") || socket.write_all(EMPTY_ANSWER).await.is_err() {
                 break;
             }
         }
@@ -56,6 +57,33 @@ async fn a_request_that_its_handler_drops_moves_neither_its_key_nor_its_pin() {
     ringway.reload(&site_of(PIN, &backends)).await;
     let reply = ringway.get("/throw", &[("cookie", &pin_to(&ringway, "a").await)]).await;
     assert_eq!((reply.status, cookie_of(&reply)), (502, None));
+}
+
+#[tokio::test]
+async fn an_upstream_that_stands_still_answers_its_sessions_when_it_wakes() {
+    let (is_awake, awake) = watch::channel(true);
+    let sleeper = Backend::raw("a", move |mut socket| {
+        let mut awake = awake.clone();
+        async move {
+            while let Ok(1..) = socket.read(&mut [0; 4096]).await {
+                let _ = awake.wait_for(|is_awake| *is_awake).await;
+                let _ = socket.write_all(EMPTY_ANSWER).await;
+            }
+        }
+    });
+    let backends = [sleeper, server("b")];
+    let ringway = Ringway::start(&site_of(HOLD, &backends).replace("\"60s\"", "\"2s\"")).await;
+    ringway.wait_for_metric("ringway_upstream_healthy", &[], 2.0).await;
+    let [key] = some_keys_of("a");
+    assert_eq!(visit(&ringway, &key).await, "a");
+
+    is_awake.send_replace(false);
+    ringway.wait_for_health("a", false).await;
+    let wake = async {
+        ringway.wait_for_metric("ringway_upstream_in_flight", &[("upstream", "a")], 1.0).await;
+        is_awake.send_replace(true);
+    };
+    tokio::join!(async { assert_eq!(visit(&ringway, &key).await, "a") }, wake);
 }
 
 #[tokio::test]

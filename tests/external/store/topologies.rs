@@ -10,7 +10,7 @@ use super::*;
 const PROGRAMS: [&str; 2] = ["redis-server", "valkey-server"];
 /// The rules that the manual gives for a user of Ringway's own.
 const RULES: &str = "~ringway:* &ringway:* +eval +mget +set +del +pttl +scan +publish +subscribe \
-    +select +ping +role +cluster|slots +readonly +asking +client|setinfo";
+    +select +ping +role +cluster|slots +readonly +asking";
 
 fn stopped(program: &'static str) -> Redis {
     let mut redis = Redis::stopped();
