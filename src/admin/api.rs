@@ -129,7 +129,7 @@ fn upstream_status(pool: &PoolSnapshot, member: &Member, state: &MemberState) ->
         "slow_start": state.ramp.map(|ramp| ramp.fraction()),
         "key_share": pool.key_share(&upstream.name),
         "target_share": pool.target_share(&upstream.name),
-        "in_flight": upstream.in_flight(),
+        "in_flight": upstream.admitted(),
         "requests": responses.sum::<u64>(),
         "errors": errors.sum::<u64>(),
     })

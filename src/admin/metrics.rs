@@ -24,6 +24,7 @@ const DRAINING: Def = Def("ringway_upstream_draining", "1 if the upstream has dr
 const SLOW_START: Def =
     Def("ringway_upstream_slow_start", "1 while the upstream gains its points.");
 const IN_FLIGHT: Def = Def("ringway_upstream_in_flight", "Open requests and upgraded connections.");
+const QUEUED: Def = Def("ringway_upstream_queued", "Requests waiting for max_in_flight.");
 const IDLE: Def =
     Def("ringway_upstream_idle_seconds", "Time since the upstream last had a request.");
 const REQUESTS: Def = Def("ringway_upstream_requests_total", "Responses, by status class.");
@@ -129,7 +130,7 @@ fn add_upstream(
         (HEALTHY, state.healthy.into()),
         (DRAINING, state.role.is_draining().into()),
         (SLOW_START, state.ramp.is_some().into()),
-        (IN_FLIGHT, member.upstream.in_flight() as f64),
+        (IN_FLIGHT, member.upstream.admitted() as f64),
         (IDLE, member.upstream.idle_time().unwrap_or_else(clock::uptime).as_secs_f64()),
     ];
     for (definition, value) in gauges {
@@ -138,6 +139,9 @@ fn add_upstream(
     if published.config().keeps_sessions() {
         let doubt = published.members.doubt(name);
         out.add(&IN_DOUBT, &[pool, upstream], doubt.map_or(0.0, |it| it.lasted.as_secs_f64()));
+    }
+    if published.members.config.max_in_flight.is_some() {
+        out.add(&QUEUED, &[pool, upstream], member.upstream.queue.waiting() as f64);
     }
     // In a large pool, series that stay at zero would be most of the scrape.
     for (class, code) in ["1xx", "2xx", "3xx", "4xx", "5xx"].into_iter().enumerate() {

@@ -6,7 +6,7 @@ use std::sync::atomic::{Ordering, fence};
 use super::least_load;
 use crate::config::{Keyless, MaxLoad, MissingKey};
 use crate::counters::Diversion;
-use crate::upstream::LocalUpstream;
+use crate::upstream::{LocalUpstream, QueueTicket};
 use crate::worker::{PoolCounters, PoolView};
 
 #[derive(Clone, Copy, Default)]
@@ -24,6 +24,8 @@ pub struct InFlight {
     pool: Rc<PoolCounters>,
     /// Why it is not at its key's owner.
     pub diversion: Option<Diversion>,
+    /// Its place under `max_in_flight`, once it has one.
+    pub ticket: Option<QueueTicket>,
 }
 
 impl Drop for InFlight {
@@ -101,7 +103,12 @@ impl<'a> Picker<'a> {
     fn count_at(&self, upstream: &Rc<LocalUpstream>) -> InFlight {
         upstream.counts.in_flight.add(1);
         self.pool.counters.counts.in_flight.add(1);
-        InFlight { upstream: upstream.clone(), pool: self.pool.counters.clone(), diversion: None }
+        InFlight {
+            upstream: upstream.clone(),
+            pool: self.pool.counters.clone(),
+            diversion: None,
+            ticket: None,
+        }
     }
 
     fn goes_by_load(&self) -> bool {

@@ -32,6 +32,8 @@ const KEYS: &[&str] = &[
     "points_per_weight",
     "max_load",
     "spill_above",
+    "max_in_flight",
+    "queue_timeout",
     "slow_start",
     "protocol",
     "attempts",
@@ -63,6 +65,8 @@ pub struct Pool {
     pub placement: Placement,
     pub points_per_weight: u32,
     pub max_load: Option<MaxLoad>,
+    pub max_in_flight: Option<u32>,
+    pub queue_timeout: Duration,
     pub slow_start: Option<Duration>,
     pub protocol: Protocol,
     pub attempts: u32,
@@ -145,6 +149,13 @@ pub(super) fn read(value: Value) -> Option<Pool> {
         }),
         points_per_weight,
         max_load: read_max_load(&table),
+        max_in_flight: table.optional("max_in_flight", |value| value.integer(1..=1_000_000)),
+        queue_timeout: table.or("queue_timeout", seconds(10), |value| {
+            if table.get("max_in_flight").is_none() {
+                value.warn("this does nothing until `max_in_flight` is set");
+            }
+            value.timeout()
+        }),
         slow_start: table.optional("slow_start", Value::duration).filter(|ramp| !ramp.is_zero()),
         protocol: table.or("protocol", Protocol::Http1, |value| value.choice(PROTOCOLS)),
         attempts: table.or("attempts", 3, |value| value.integer(1..=100)),

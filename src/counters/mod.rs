@@ -98,8 +98,13 @@ impl<T> Deref for WorkerLocal<T> {
     }
 }
 
-#[derive(Default)]
 pub struct FailureCounts([Count; Failure::ALL.len()]);
+
+impl Default for FailureCounts {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| Count::default()))
+    }
+}
 
 impl FailureCounts {
     pub fn of(&self, failure: Failure) -> &Count {

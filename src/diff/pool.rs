@@ -40,6 +40,8 @@ fn settings(pool: &Pool) -> Vec<Setting> {
         // These have no part in choosing an upstream.
         name: _,
         protocol: _,
+        max_in_flight: _,
+        queue_timeout: _,
         connect_timeout: _,
         response_timeout: _,
         stream_idle_timeout: _,

@@ -109,10 +109,12 @@ impl Membership {
             }
             _ => {
                 let counts = self.counters.counts_of(&config.name, &name);
-                let upstream = Upstream::new(name, endpoint, counts, self.on_health_change.clone());
+                let mut upstream =
+                    Upstream::new(name, endpoint, counts, self.on_health_change.clone());
                 upstream.set_addresses(resolved);
                 if let Some(old) = same_server {
                     upstream.health.inherit(&old.health);
+                    upstream.queue = old.queue.clone();
                 }
                 // If it was down, the new settings may be the cure, so one pass is enough.
                 let first_check = HealthCheck { rise: 1, ..config.health.clone() };
@@ -120,6 +122,7 @@ impl Membership {
                 (Arc::new(upstream), None)
             }
         };
+        upstream.queue.set_limit(config.max_in_flight);
         let start = || Checker::start(upstream.clone(), &config.health, self.prober.clone()).into();
         let checker = checker.unwrap_or_else(start);
         (Member { upstream, role }, checker)

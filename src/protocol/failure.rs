@@ -71,6 +71,8 @@ failures! {
     NoUpstream = 503, "no_upstream", "destination_unavailable", "no upstream is available";
     UpstreamInDoubt = 503, "upstream_in_doubt", "destination_unavailable", "the session's upstream cannot be reached from here";
     TooManyConnections = 503, "too_many_connections", "connection_limit_reached", "there are too many connections";
+    QueueFull = 503, "queue_full", "connection_limit_reached", "too many requests wait for the upstream";
+    QueueTimeout = 503, "queue_timeout", "connection_limit_reached", "the request waited too long for the upstream";
     KeyMoved = 503, "key_moved", "destination_unavailable", "the key has moved to another upstream";
     Shutdown = 503, "shutdown", "proxy_internal_error", "the proxy has stopped";
     ConnectTimeout = 504, "connect_timeout", "connection_timeout", "connecting to the upstream timed out";

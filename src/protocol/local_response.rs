@@ -39,7 +39,8 @@ impl From<StreamError> for LocalResponse {
         if failure == Failure::Connect {
             headers.insert(header::ALLOW, METHODS);
         }
-        if failure == Failure::UpstreamInDoubt {
+        if matches!(failure, Failure::UpstreamInDoubt | Failure::QueueFull | Failure::QueueTimeout)
+        {
             headers.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
         }
         response.0.error = Some(error);

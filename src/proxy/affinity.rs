@@ -41,6 +41,9 @@ pub fn pick(exchange: &mut Exchange, prepared: &PreparedRequest, picker: &mut Pi
         Lookup::Gone(holder) => exclude(prepared, picker, &holder),
         Lookup::Unknown => {}
     }
+    if let Some(upstream) = logged_in_upstream(exchange, prepared, picker) {
+        return Pick::Upstream(picker.take(&upstream, Diversion::Hold));
+    }
     if let Some(picked) = picker.pick() {
         return Pick::Upstream(picked);
     }
@@ -52,7 +55,22 @@ pub fn pick(exchange: &mut Exchange, prepared: &PreparedRequest, picker: &mut Pi
     }
 }
 
-/// The same, but it waits a moment for this replica to discover an upstream that it lacks.
+/// NTLM takes several requests on one connection, and authenticates only that connection. So a
+/// request without a key goes to the upstream that its client's connection has begun to log in to.
+fn logged_in_upstream(
+    exchange: &Exchange,
+    prepared: &PreparedRequest,
+    picker: &Picker,
+) -> Option<Rc<LocalUpstream>> {
+    let pool = &prepared.pool;
+    exchange.client().find_login(|logged_in| {
+        let local = pool.member(&logged_in.name).filter(|it| Arc::ptr_eq(&it.shared, logged_in))?;
+        let is_usable = pool.snapshot.state(&logged_in.name)?.healthy && !picker.has_failed(local);
+        (is_usable && prepared.destination.key_hash.is_none()).then(|| local.clone())
+    })
+}
+
+/// The same as [`pick`], but it waits a moment for this replica to discover an upstream that it lacks.
 pub async fn pick_or_wait(
     exchange: &mut Exchange<'_>,
     prepared: &PreparedRequest,

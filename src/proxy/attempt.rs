@@ -5,6 +5,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use http::{HeaderValue, Method, StatusCode, header, request, response};
+use tokio::time::timeout;
 
 use super::exchange::Exchange;
 use super::prepare::PreparedRequest;
@@ -50,6 +51,15 @@ pub async fn connect(
     choice: ConnectionChoice,
 ) -> Result<Box<Checkout>, FailedAttempt> {
     let config = prepared.pool.config();
+    if config.max_in_flight.is_some()
+        && let Err(failure) =
+            Box::pin(wait_in_queue(exchange, upstream, config.queue_timeout)).await
+    {
+        return Err(FailedAttempt {
+            error: SendError::new(failure, Delivery::Final),
+            was_reused: false,
+        });
+    }
     let logs_in = prepared.checked.has_credentials && authenticates_connection(&head.headers);
     let private = exchange.client().private_connections(upstream, logs_in);
     let is_repeatable = head.method.is_idempotent() && exchange.upload().is_small();
@@ -79,6 +89,29 @@ pub async fn connect(
         Err(client_left) => SendError::new(client_left, Delivery::Final),
     };
     Err(FailedAttempt { error, was_reused: false })
+}
+
+/// Waits until the upstream has fewer than `max_in_flight` requests. An attempt that reconnects
+/// keeps the place that it has.
+async fn wait_in_queue(
+    exchange: &mut Exchange<'_>,
+    upstream: &LocalUpstream,
+    limit: Duration,
+) -> Result<(), Failure> {
+    if exchange.record().in_flight().is_none_or(|in_flight| in_flight.ticket.is_some()) {
+        return Ok(());
+    }
+    let mut ticket = upstream.shared.queue.join().ok_or(Failure::QueueFull)?;
+    if !ticket.is_admitted() {
+        exchange
+            .wait_for(timeout(limit, ticket.admission()))
+            .await?
+            .map_err(|_| Failure::QueueTimeout)?;
+    }
+    if let Some(in_flight) = exchange.record().in_flight() {
+        in_flight.ticket = Some(ticket);
+    }
+    Ok(())
 }
 
 /// Sends a copy of `head`, so that every attempt starts from the request itself.

@@ -85,7 +85,7 @@ pub async fn forward(
                     exchange.restart_timeout();
                     continue;
                 }
-                if config.eject_on.timeout && error.failure == Failure::ResponseTimeout {
+                if counts_for_ejection(error.failure, config) {
                     note_for_ejection(&upstream, config, true);
                 }
                 exchange.record().fail_attempt(error.failure);
@@ -154,6 +154,19 @@ fn reconnection(
         (Protocol::Http2, ErrorScope::ConnectionError) => Some(ConnectionChoice::Exclusive),
         (Protocol::Http2, _) => (failed.was_reused || failed.error.delivery == Delivery::NotSent)
             .then_some(ConnectionChoice::Any),
+    }
+}
+
+/// The 502 or 504 that Ringway makes for an upstream counts like one that the upstream has sent.
+fn counts_for_ejection(failure: Failure, config: &Pool) -> bool {
+    match failure {
+        Failure::ResponseTimeout if config.eject_on.timeout => true,
+        // Failed connects have their own count, which ends as soon as a check passes.
+        Failure::Exhausted
+        | Failure::ConnectRefused
+        | Failure::ConnectFailed
+        | Failure::ConnectTimeout => false,
+        _ => failure.is_upstreams() && config.eject_on.statuses.contains(&failure.status()),
     }
 }
 

@@ -146,8 +146,8 @@ impl<'a> Record<'a> {
         }
     }
 
-    pub fn in_flight(&self) -> Option<&InFlight> {
-        self.in_flight.as_ref()
+    pub fn in_flight(&mut self) -> Option<&mut InFlight> {
+        self.in_flight.as_mut()
     }
 
     /// The upstream that has the request now.

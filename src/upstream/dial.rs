@@ -18,6 +18,7 @@ use crate::protocol::failure::Failure;
 use crate::protocol::http2;
 use crate::tls::explain_tls_error;
 
+const NO_H2: &str = "the upstream does not offer h2 in its TLS handshake; enable HTTP/2 there, or set protocol = \"http1\"";
 const FULL_QUEUE_RETRY: Duration = Duration::from_millis(5);
 
 #[derive(Clone)]
@@ -70,8 +71,21 @@ impl Upstream {
         limit: Duration,
     ) -> Result<Rc<http2::UpstreamConnection>, DialError> {
         let stream = self.dial(Protocol::Http2, port, limit).await?;
-        Ok(http2::UpstreamConnection::handshake(stream, &self.name, self.endpoint.tls.is_some())
-            .await?)
+        self.handshake_http2(stream).await
+    }
+
+    /// Some servers speak HTTP/2 over TLS without ALPN, so its absence is only blamed afterwards.
+    pub(super) async fn handshake_http2(
+        &self,
+        socket: BufferedSocket,
+    ) -> Result<Rc<http2::UpstreamConnection>, DialError> {
+        let lacks_alpn = socket.lacks_alpn();
+        let opened =
+            http2::UpstreamConnection::handshake(socket, &self.name, self.endpoint.tls.is_some());
+        opened.await.map_err(|failure| match lacks_alpn {
+            true => DialError { failure, detail: NO_H2.to_owned() },
+            false => failure.into(),
+        })
     }
 
     /// The caller enforces `limit`. It is passed in only to be divided among the addresses.
@@ -94,13 +108,6 @@ impl Upstream {
         };
         let name = self.server_name(tls).ok_or(Failure::Tls)?;
         match Box::pin(TlsConnector::from(tls.client(protocol)).connect(name, socket)).await {
-            Ok(stream)
-                if protocol == Protocol::Http2 && stream.get_ref().1.alpn_protocol().is_none() =>
-            {
-                let detail = "the upstream does not offer h2 in its TLS handshake; enable HTTP/2 there, \
-                              or set protocol = \"http1\"";
-                Err(DialError { failure: Failure::Tls, detail: detail.to_owned() })
-            }
             Ok(stream) => Ok(BufferedSocket::new(Transport::Tls(Box::new(stream.into())))),
             Err(error) => {
                 Err(DialError { failure: Failure::Tls, detail: explain_tls_error(&error) })

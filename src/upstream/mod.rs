@@ -8,6 +8,7 @@ mod health_tracker;
 mod keep_alive;
 mod local;
 mod probe;
+mod queue;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -23,6 +24,7 @@ pub use connections::{Checkout, ConnectionNeeds, ConnectionPool};
 pub use health::{Health, Observation, Outage};
 pub use health_tracker::OnHealthChange;
 pub use local::LocalUpstream;
+pub use queue::{QueueTicket, RequestQueue};
 
 use crate::config::{Address, Pool, Protocol, UpstreamTls};
 use crate::counters::{PerWorker, UpstreamCounts};
@@ -53,6 +55,7 @@ pub struct Upstream {
     pub endpoint: Endpoint,
     pub health: HealthTracker,
     pub counts: PerWorker<UpstreamCounts>,
+    pub queue: Arc<RequestQueue>,
     /// The name, for `upstream_header`.
     pub name_header: HeaderValue,
     /// The `Host` of a request that has none.
@@ -86,6 +89,7 @@ impl Upstream {
             endpoint,
             health: HealthTracker::new(on_health_change),
             counts,
+            queue: Arc::default(),
             addresses: ArcSwap::default(),
             preferred: AtomicU32::new(0),
             epoch: AtomicU32::new(0),
@@ -106,6 +110,12 @@ impl Upstream {
         self.epoch.fetch_add(1, Relaxed);
     }
 
+    /// The requests in flight that are not waiting for `max_in_flight`.
+    pub fn admitted(&self) -> u64 {
+        self.in_flight().saturating_sub(self.queue.waiting())
+    }
+
+    /// The requests that it has, and those that wait in its queue.
     pub fn in_flight(&self) -> u64 {
         self.counts.sum(|counts| &counts.in_flight)
     }

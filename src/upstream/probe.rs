@@ -47,6 +47,9 @@ impl Upstream {
         if self.endpoint.tls.is_none() {
             return Ok(());
         }
+        if self.endpoint.protocol == Protocol::Http2 && stream.lacks_alpn() {
+            return self.handshake_http2(stream).await.map(drop);
+        }
         let first_read = poll_fn(|cx| {
             stream.set_waker(cx);
             stream.poll_fill()

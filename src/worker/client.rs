@@ -13,7 +13,7 @@ use http::HeaderValue;
 use super::{LocalListener, Worker};
 use crate::net::Quota;
 use crate::request::ip_text;
-use crate::upstream::{ConnectionPool, LocalUpstream};
+use crate::upstream::{ConnectionPool, LocalUpstream, Upstream};
 
 /// How many upstreams one client connection can be logged in to.
 const MAX_PRIVATE_POOLS: usize = 64;
@@ -74,6 +74,11 @@ impl ClientConnection {
     /// Wakes the connection's task.
     pub fn wake(&self) {
         self.listener.tasks.borrow()[self.slot as usize].wake_by_ref();
+    }
+
+    /// Offers `accept` each upstream that the client has logged in to, the latest first.
+    pub fn find_login<T>(&self, mut accept: impl FnMut(&Arc<Upstream>) -> Option<T>) -> Option<T> {
+        self.private_pools.get()?.borrow().iter().rev().find_map(|pool| accept(&pool.upstream))
     }
 
     /// The client's private connections to `upstream`, if it has logged in there or `logs_in` now.

@@ -53,6 +53,11 @@ impl BufferedSocket {
         }))
     }
 
+    /// Whether this is a TLS connection whose handshake chose no application protocol.
+    pub fn lacks_alpn(&self) -> bool {
+        matches!(&self.0.borrow().transport, Transport::Tls(tls) if tls.get_ref().1.alpn_protocol().is_none())
+    }
+
     #[inline]
     pub fn set_waker(&self, cx: &Context<'_>) {
         self.0.borrow_mut().task.clone_from(cx.waker());

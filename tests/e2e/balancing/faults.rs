@@ -172,3 +172,20 @@ async fn old_failures_of_the_last_upstream_do_not_eject_it_when_another_joins() 
     ringway.reload(&text(Backend::upstreams([&a, &b]))).await;
     assert!(ringway.logged("upstream is down").is_empty());
 }
+
+#[tokio::test]
+async fn ringways_own_502_for_an_upstream_counts_for_eject_on() {
+    let a =
+        Backend::raw(
+            "a",
+            |mut socket| async move { drop(testkit::wire::read_head(&mut socket).await) },
+        );
+    let b = Backend::start("b");
+    let ringway =
+        Ringway::start(&keyed(&["eject_on = [502]", &Backend::upstreams([&a, &b])])).await;
+    let mut connection = ringway.connect().await;
+    for _ in 0..3 {
+        assert_eq!(ask(&mut connection, &key_of_a()).await.text(), "b");
+    }
+    ringway.wait_for_health("a", false).await;
+}

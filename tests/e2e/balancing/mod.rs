@@ -11,6 +11,7 @@ mod load;
 mod locate;
 mod metrics;
 mod plan;
+mod queue;
 mod reload;
 mod retries;
 mod settings;

@@ -35,6 +35,19 @@ async fn a_connection_that_a_client_logged_in_on_serves_that_client_alone() {
 }
 
 #[tokio::test]
+async fn the_steps_of_a_login_on_one_connection_reach_one_upstream_of_a_pool_without_a_key() {
+    let backends = Backend::several(["a", "b", "c"]);
+    for balance in ["round_robin", "least_load"] {
+        let pool = format!("balance = \"{balance}\"\n{}", Backend::upstreams(&backends));
+        let ringway = Ringway::start(&config("", &pool)).await;
+        let mut user = ringway.connect().await;
+        let first = user.get("/", &[("authorization", "NTLM negotiate")]).await.body;
+        assert_eq!(user.get("/", &[("authorization", "NTLM authenticate")]).await.body, first);
+        assert_eq!(user.get("/", &[]).await.body, first);
+    }
+}
+
+#[tokio::test]
 async fn credentials_that_are_sent_with_each_request_share_connections() {
     let mut rig = Rig::start((H1, H1), "", "").await;
     let (mut user, mut stranger) = (rig.connect().await, rig.connect().await);
