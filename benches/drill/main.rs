@@ -3,6 +3,7 @@
 
 mod discovery;
 mod faults;
+mod kubernetes;
 mod leaks;
 mod other_proxy;
 mod proxy;
@@ -24,6 +25,9 @@ struct Args {
     /// Only the table of split rooms and lost sessions
     #[arg(long)]
     stickiness: bool,
+    /// Only the cost of a large Kubernetes Service
+    #[arg(long)]
+    kubernetes: bool,
     /// Cargo passes this
     #[arg(long = "bench", hide = true)]
     _bench: bool,
@@ -36,8 +40,15 @@ fn main() -> ExitCode {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     match args.role {
         Some(role) => runtime.block_on(role.serve()),
+        None if args.kubernetes => runtime.block_on(only_kubernetes()),
         None => runtime.block_on(drill(if args.short { 5 } else { 1 }, args.stickiness)),
     }
+}
+
+async fn only_kubernetes() -> ExitCode {
+    let mut report = Report::default();
+    kubernetes::run(&mut report).await;
+    report.verdict()
 }
 
 async fn drill(divisor: usize, only_stickiness: bool) -> ExitCode {
@@ -50,6 +61,7 @@ async fn drill(divisor: usize, only_stickiness: bool) -> ExitCode {
     faults::run(&mut report).await;
     scale_out::run(&mut report, 1000 / divisor).await;
     discovery::run(&mut report).await;
+    kubernetes::run(&mut report).await;
     leaks::run(&mut report, 1000 / divisor).await;
     report.verdict()
 }

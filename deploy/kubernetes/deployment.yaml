@@ -17,7 +17,8 @@ spec:
       labels:
         app.kubernetes.io/name: ringway
     spec:
-      automountServiceAccountToken: false
+      serviceAccountName: ringway
+      automountServiceAccountToken: true
       enableServiceLinks: false
       # Keep this longer than the preStop sleep plus shutdown_timeout.
       terminationGracePeriodSeconds: 50

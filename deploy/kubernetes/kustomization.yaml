@@ -5,7 +5,9 @@ resources:
   - deployment.yaml
   - disruption-budget.yaml
   - network-policy.yaml
+  - role.yaml
   - service.yaml
+  - store.yaml
 images:
   # Set newName and newTag to where you pushed the image.
   - name: ringway

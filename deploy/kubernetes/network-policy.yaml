@@ -1,5 +1,6 @@
 # The admin port has no authentication, so only the namespace that runs
-# Prometheus may reach it. The kubelet's probes are always allowed.
+# Prometheus and the backends' preStop hooks may reach it. The kubelet's probes
+# are always allowed.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -18,3 +19,23 @@ spec:
         - namespaceSelector:
             matchLabels:
               kubernetes.io/metadata.name: monitoring
+        - podSelector:
+            matchLabels:
+              ringway/upstream: "true"
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: ringway-store
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: ringway-store
+  policyTypes: [Ingress]
+  ingress:
+    - ports:
+        - port: redis
+      from:
+        - podSelector:
+            matchLabels:
+              app.kubernetes.io/name: ringway

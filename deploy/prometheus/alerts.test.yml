@@ -173,6 +173,20 @@ tests:
           - exp_labels: {severity: warning, name: a}
             exp_annotations: {summary: Look-ups of a fail.}
 
+  - name: lasting failures of the Kubernetes API fire, and one does not
+    interval: 1m
+    input_series:
+      - series: ringway_kubernetes_failures_total{service="a"}
+        values: 0+12x20
+      - series: ringway_kubernetes_failures_total{service="b"}
+        values: 0x2 1x18
+    alert_rule_test:
+      - alertname: RingwayKubernetesFailing
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {severity: warning, service: a}
+            exp_annotations: {summary: The pods of a may be out of date.}
+
   - name: a store that stays down fires, and a short stall does not
     interval: 1m
     input_series:

@@ -97,6 +97,13 @@ groups:
         annotations:
           summary: "Look-ups of {{ $labels.name }} fail."
 
+      - alert: RingwayKubernetesFailing
+        expr: increase(ringway_kubernetes_failures_total[2m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The pods of {{ $labels.service }} may be out of date."
+
       - alert: RingwayStoreDown
         expr: ringway_store_up == 0
         for: 2m

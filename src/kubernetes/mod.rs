@@ -4,6 +4,8 @@ mod client;
 mod objects;
 mod pods;
 mod slices;
+#[cfg(test)]
+mod tests;
 mod watch;
 
 pub use client::Client;

@@ -5,6 +5,7 @@ mod browser;
 mod clients;
 mod deploy;
 mod dnsmasq;
+mod kubernetes;
 mod nginx;
 mod nginx_routes;
 mod openssl;

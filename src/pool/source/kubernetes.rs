@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -36,6 +37,8 @@ struct WatchedService {
     /// The ports that the configuration asks for.
     ports: RefCell<BTreeSet<ServicePort>>,
     slices: RefCell<Slices>,
+    /// For each port, the address that each pod was last given as a member.
+    member_addresses: RefCell<BTreeMap<ServicePort, BTreeSet<SocketAddr>>>,
     changes: SourceChanges,
     /// Notified at each answer and each failure.
     attempted: Notify,
@@ -50,8 +53,7 @@ impl MemberSource for KubernetesSource {
     fn members(&self, entry: &Entry) -> Vec<MemberSpec> {
         let UpstreamSource::Kubernetes { service, port } = &entry.source else { return Vec::new() };
         let Some(service) = self.services.borrow().get(service).cloned() else { return Vec::new() };
-        let pods = kubernetes::pods(&service.slices.borrow(), port);
-        pods.into_iter().map(|pod| member(pod, entry.weight.into())).collect()
+        service.pods(port).into_iter().map(|pod| member(pod, entry.weight.into())).collect()
     }
 
     /// Only new Services are waited for, so that an outage of the API holds up no reload.
@@ -69,6 +71,7 @@ impl MemberSource for KubernetesSource {
                 new.push(service.clone());
                 service
             });
+            service.member_addresses.borrow_mut().retain(|port, _| ports.contains(port));
             service.ports.replace(ports);
             service.log_problem();
             let running = self.watches.borrow_mut().remove(&name).filter(|watch| {
@@ -158,6 +161,7 @@ impl WatchedService {
             name: name.to_string(),
             ports: RefCell::default(),
             slices: RefCell::default(),
+            member_addresses: RefCell::default(),
             changes,
             attempted: Notify::new(),
             is_listed: Cell::new(false),
@@ -165,6 +169,19 @@ impl WatchedService {
             failure: RefCell::default(),
             problem: RefCell::default(),
         }
+    }
+
+    /// A pod that gains an address family keeps its first address, because a member with another
+    /// address is another server, whose streams would be closed.
+    fn pods(&self, port: &ServicePort) -> Vec<Pod> {
+        let mut pods = kubernetes::pods(&self.slices.borrow(), port);
+        let mut by_port = self.member_addresses.borrow_mut();
+        let known = by_port.entry(port.clone()).or_default();
+        for pod in &mut pods {
+            pod.addresses.sort_by_key(|address| !known.contains(address));
+        }
+        *known = pods.iter().map(|pod| pod.addresses[0]).collect();
+        pods
     }
 
     /// A likely mistake in the Service's name or in a port.

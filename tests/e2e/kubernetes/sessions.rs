@@ -72,6 +72,23 @@ async fn the_keys_of_a_pod_that_stays_not_ready_move_after_move_after() {
 }
 
 #[tokio::test]
+async fn a_pod_that_gains_an_address_family_keeps_its_keys_and_streams() {
+    let api = MockApi::start();
+    let a = hold::server("a");
+    let listed = |name, ip| slice(name, a.address.port(), [endpoint("a", ip, Phase::Terminating)]);
+    api.put(listed("v6", "::ffff:127.0.0.1"));
+    let ringway = start(&site(&api, "upstream_header = 'x-server'\non_move = 'hold'")).await;
+    let [key] = some_keys_of("b");
+    let mut socket = join(&ringway, &key, "a").await;
+
+    api.put(listed("v4", "127.0.0.1"));
+    let _b = ready_pods(&api, ["b"]);
+    wait_for_pods(&ringway, &["a", "b"], &["b"]).await;
+    assert_eq!(visit(&ringway, &key).await, "a");
+    assert!(socket.echoes().await);
+}
+
+#[tokio::test]
 async fn a_stream_keeps_a_pod_from_being_quiet_in_a_pool_that_holds_nothing() {
     let api = MockApi::start();
     let ([a, _b], ringway) = two_pods(&api, "").await;
