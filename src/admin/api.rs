@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::config::Balance;
+use crate::counters::TopKey;
 use crate::hold::{Digest, Moves};
 use crate::pool::{Member, MemberState, PoolSnapshot};
 use crate::process::Process;
@@ -90,6 +91,7 @@ fn pool_status(pool: &PoolSnapshot) -> Value {
         "balance": config.balance.name(),
         "on_move": config.holding.on_move.name(),
         "streams_off_owner": pool.members.counts.sum(|counts| &counts.streams_off_owner),
+        "top_key_share": TopKey::majority_share(pool.members.counts.iter().map(|it| &it.top_key)),
         "placement": config.placement.name(),
         "points": pool.points,
         "fingerprint": pool.ring.fingerprint(),

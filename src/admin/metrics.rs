@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::exposition::{Definition as Def, Exposition};
-use crate::counters::{Diversion, LocalResponseCounts};
+use crate::counters::{Diversion, LocalResponseCounts, Unreadable};
 use crate::hold::MoveReason;
 use crate::pool::{Member, MemberState, PoolSnapshot, Reason, UpstreamName};
 use crate::process::Process;
@@ -44,6 +44,12 @@ const OFF_OWNER: Def =
     Def("ringway_streams_off_owner", "Open streams that are not where their key would go now.");
 const CLOSED: Def = Def("ringway_streams_closed_total", "Streams closed because their key moved.");
 const LEARNED: Def = Def("ringway_keys_learned_total", "Keys that upstreams handed out.");
+const UNKNOWN: Def = Def(
+    "ringway_keys_unknown_total",
+    "Requests with a key that no upstream is known to have handed out.",
+);
+const UNREADABLE: Def =
+    Def("ringway_learn_unreadable_total", "Responses that learn could not read.");
 const EVICTED: Def = Def("ringway_held_keys_evicted_total", "Keys dropped at max_held_keys.");
 const KEYS_MOVED: Def = Def("ringway_held_keys_moved_total", "Held keys that left their upstream.");
 const IN_DOUBT: Def =
@@ -102,6 +108,11 @@ fn add_pool(out: &mut Exposition, published: &PoolSnapshot) {
     out.add(&CLOSED, &[pool], counts.sum(|counts| &counts.streams_closed) as f64);
     if let Some(table) = &published.members.held {
         out.add(&LEARNED, &[pool], table.learned.load(Relaxed) as f64);
+        out.add(&UNKNOWN, &[pool], counts.sum(|counts| &counts.unknown_keys) as f64);
+        for cause in Unreadable::ALL {
+            let responses = counts.sum(|counts| &counts.unreadable[cause as usize]);
+            out.add(&UNREADABLE, &[pool, ("cause", cause.name())], responses as f64);
+        }
         out.add(&EVICTED, &[pool], table.evicted.load(Relaxed) as f64);
         for reason in MoveReason::ALL {
             out.add(&KEYS_MOVED, &[pool, ("reason", reason.name())], table.moved(reason) as f64);

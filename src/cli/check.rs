@@ -4,8 +4,10 @@ use std::io::{self, BufWriter, Write};
 
 use super::common::{ConfigPath, Error, print_diagnostic};
 use super::offline;
+use humantime::format_duration;
+
 use super::table::{self, bar, percent, row};
-use crate::config::Balance;
+use crate::config::{Balance, OnMove, Pool};
 use crate::pool::source::{Availability, MemberSpec};
 use crate::pool::{self, PoolSnapshot};
 use crate::ring::Placement;
@@ -54,6 +56,7 @@ fn print_pool(out: &mut impl Write, pool: &PoolSnapshot, members: &[MemberSpec])
             "SHARE"
         }
     };
+    print_stickiness(out, config)?;
     let longest = pool.key_shares.values().copied().fold(0.0, f64::max);
     let mut rows = vec![row(["UPSTREAM", "ADDRESS", "WEIGHT", share, "TARGET", ""])];
     for MemberSpec { name, address, role, .. } in members {
@@ -86,4 +89,20 @@ fn print_pool(out: &mut impl Write, pool: &PoolSnapshot, members: &[MemberSpec])
         writeln!(out, "  that moves keys once, and `ringway plan` says how many.")?;
     }
     writeln!(out)
+}
+
+/// Prints what keeps a client or a key on its upstream.
+fn print_stickiness(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
+    let holding = &pool.holding;
+    let learn: Vec<String> = holding.learn.iter().map(ToString::to_string).collect();
+    let learn = if learn.is_empty() { "off".to_owned() } else { learn.join(", ") };
+    let on_move = match holding.on_move {
+        OnMove::Hold => format!("hold for {}", format_duration(holding.hold_for)),
+        other => other.name().to_owned(),
+    };
+    let pin = pool.pin.as_ref().map_or("off".to_owned(), |pin| match pin.ttl {
+        Some(ttl) => format!("cookie {} for {}", pin.cookie, format_duration(ttl)),
+        None => format!("cookie {}", pin.cookie),
+    });
+    writeln!(out, "  learn {learn}; on_move {on_move}; pin {pin}")
 }

@@ -51,7 +51,13 @@ impl PathSearch {
         let ascii =
             (b'a'..=b'z').chain(b'!'..b'a').chain(b'{'..=b'~').filter(|it| !b"?#".contains(it));
         let others = patterns().flat_map(|it| it.as_str().bytes()).filter(|it| !it.is_ascii());
-        let alphabet: Vec<u8> = ascii.chain(others).collect();
+        // Of the bytes that no pattern tells apart, one is enough.
+        let classes = |&byte: &u8| -> Vec<u8> {
+            automata.iter().map(|it| it.dfa.byte_classes().get(byte)).collect()
+        };
+        let mut distinct = HashSet::new();
+        let alphabet: Vec<u8> =
+            ascii.chain(others).filter(|it| distinct.insert(classes(it))).collect();
 
         let first = automata.iter_mut().map(|it| it.after(start)).collect::<Result<Vec<_>, _>>()?;
         let mut seen = HashSet::from([first.clone()]);

@@ -67,14 +67,15 @@ fn needless_route<'a, 'v>(
     {
         return None;
     }
-    let mut candidates = routes.iter().enumerate().filter(|(_, it)| {
+    let candidates = routes.iter().enumerate().filter(|(_, it)| {
         it.route.only_names_a_pool()
             && listeners
                 .iter()
                 .any(|listener| listener.has_implied_pool && it.route.conditions.apply_on(listener))
     });
-    // A route that overrides a later one has a purpose.
-    let found = candidates.find(|(index, it)| {
+    // A route that overrides a later one has a purpose. Each test is a pass over the routes, so only
+    // the first hundred are made.
+    let found = candidates.take(100).find(|(index, it)| {
         let mut later = routes[index + 1..].iter().filter(|later| !later.route.only_names_a_pool());
         later.all(|later| common_path(&it.route, &later.route, &[], search) == Ok(None))
     });

@@ -1,37 +1,20 @@
 //! Counters that each worker writes alone and a scrape adds up, so that workers share no cache
 //! line.
 
+mod count;
+mod top_key;
+
 use std::collections::BTreeMap;
 use std::ops::Deref;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
 use http::StatusCode;
 
+pub use count::Count;
+pub use top_key::TopKey;
+
 use crate::protocol::failure::Failure;
-
-/// A number with one writer, which therefore needs no locked instruction.
-#[derive(Default)]
-pub struct Count(AtomicU64);
-
-impl Count {
-    pub fn get(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
-
-    pub fn set(&self, value: u64) {
-        self.0.store(value, Relaxed);
-    }
-
-    pub fn add(&self, amount: u64) {
-        self.set(self.get().wrapping_add(amount));
-    }
-
-    pub fn decrement(&self) {
-        self.set(self.get().wrapping_sub(1));
-    }
-}
 
 /// Aligned to two cache lines, since processors fetch them in pairs.
 #[derive(Default)]
@@ -157,10 +140,36 @@ impl Diversion {
         [(Self::Retry, "retry"), (Self::Load, "load"), (Self::Pin, "pin"), (Self::Hold, "hold")];
 }
 
+/// Why `learn` could not read a response's body.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Unreadable {
+    Encoding,
+    Corrupt,
+    /// The part of a JSON object that is searched had no id.
+    TooLong,
+}
+
+impl Unreadable {
+    pub const ALL: [Self; 3] = [Self::Encoding, Self::Corrupt, Self::TooLong];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Encoding => "encoding",
+            Self::Corrupt => "corrupt",
+            Self::TooLong => "too_long",
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct PoolCounts {
     pub in_flight: Count,
     pub without_key: Count,
+    pub unknown_keys: Count,
+    /// Requests without a learned key, from the time before `learn` first found one.
+    pub before_first_learned: Count,
+    pub unreadable: [Count; Unreadable::ALL.len()],
+    pub top_key: TopKey,
     pub diverted: [Count; Diversion::NAMED.len()],
     pub durations: Histogram,
     pub streams_off_owner: Count,

@@ -1,6 +1,7 @@
 //! Takes a request's key.
 
 use std::borrow::Cow;
+use std::cmp::Reverse;
 
 use percent_encoding::percent_decode;
 
@@ -8,6 +9,9 @@ use super::body::BodyKeys;
 use super::options;
 use crate::config::{KeyPart, KeySource, KeySpec};
 use crate::request::{Received, query};
+
+/// Each cookie that is considered costs a look-up in the table of held keys.
+const MAX_NAMESAKES: usize = 8;
 
 impl<'a> Received<'a> {
     /// The first source that is present and not empty, and its bytes.
@@ -18,6 +22,38 @@ impl<'a> Received<'a> {
         body: &'a BodyKeys,
     ) -> Option<(&'s KeySource, Cow<'a, [u8]>)> {
         spec.0.iter().find_map(|source| Some((source, self.source(source, Some(body))?)))
+    }
+
+    /// Of several cookies with the key's name, returns the one that `rank` rates highest. Browsers
+    /// send a stale cookie of another path or domain along with the live one, often before it.
+    pub fn best_namesake<R: Ord>(
+        &self,
+        spec: &KeySpec,
+        body: &'a BodyKeys,
+        rank: impl Fn(&[u8]) -> Option<R>,
+    ) -> Option<Cow<'a, [u8]>> {
+        for source in &spec.0 {
+            let cookie = source.parts.iter().find(|part| matches!(part, KeyPart::Cookie(_)));
+            if let Some(cookie @ KeyPart::Cookie(name)) = cookie
+                && self.cookies(name).nth(1).is_some()
+            {
+                let key_with = |value: &'a [u8]| {
+                    key_of(source, |part| match part == cookie {
+                        true => Some(value.into()),
+                        false => self.part_or_body(part, Some(body)),
+                    })
+                };
+                let keys = self.cookies(name).take(MAX_NAMESAKES).filter_map(key_with);
+                let ranked = keys.filter_map(|key| Some((Reverse(rank(&key)?), key)));
+                if let Some((_, key)) = ranked.min_by(|a, b| a.0.cmp(&b.0)) {
+                    return Some(key);
+                }
+            }
+            if self.source(source, Some(body)).is_some() {
+                break;
+            }
+        }
+        None
     }
 
     /// Whether the key depends on the body, and not on a source that comes before it.

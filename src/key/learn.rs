@@ -10,6 +10,7 @@ use serde_json::{Deserializer, Value};
 use super::encoding::Encoding;
 use super::{json, options, set_cookie};
 use crate::config::{KeyOptions, Learn, LearnSource};
+use crate::counters::Unreadable;
 
 /// How much of a body is searched, after decoding.
 const MAX_SEARCHED: usize = 4 << 10;
@@ -63,6 +64,8 @@ pub struct BodySearch {
     received: Vec<u8>,
     pieces: usize,
     object: ObjectSearch,
+    has_found: bool,
+    unreadable: Option<Unreadable>,
 }
 
 /// How much of a body the searched text is.
@@ -90,12 +93,19 @@ impl BodySearch {
                 received: Vec::new(),
                 pieces: 0,
                 object: ObjectSearch::default(),
+                has_found: false,
+                unreadable: None,
             })
         })
     }
 
     pub fn is_over(&self) -> bool {
         self.open.is_empty()
+    }
+
+    /// Returns what has kept the search from finding any key, if that is not the key's absence.
+    pub fn unreadable(&self) -> Option<Unreadable> {
+        self.unreadable.filter(|_| !self.has_found)
     }
 
     /// Returns the keys that this piece completes. They have to be held before it is passed on.
@@ -105,12 +115,15 @@ impl BodySearch {
         self.received.extend(&data[..data.len().min(limit - self.received.len())]);
         self.pieces += 1;
         let mut text = self.encoding.decode(&self.received, MAX_SEARCHED as u64 + 1);
-        let is_unreadable = text.is_corrupt || self.encoding == Encoding::Unknown;
+        self.unreadable = match self.encoding {
+            Encoding::Unknown if !self.received.is_empty() => Some(Unreadable::Encoding),
+            _ => text.is_corrupt.then_some(Unreadable::Corrupt),
+        };
         let is_full = text.bytes.len() > MAX_SEARCHED
             || self.received.len() == limit
             || (is_compressed && self.pieces > MAX_COMPRESSED_PIECES);
         let extent = match is_last {
-            _ if is_unreadable || is_full => Extent::Truncated,
+            _ if self.unreadable.is_some() || is_full => Extent::Truncated,
             true => Extent::Whole,
             false => Extent::SoFar,
         };
@@ -124,6 +137,9 @@ impl BodySearch {
             true => self.object.find(text, extent),
             false => Object::Absent,
         };
+        if matches!(object, Object::Start(_)) {
+            self.unreadable.get_or_insert(Unreadable::TooLong);
+        }
         let mut keys = Vec::new();
         self.open.retain(|&index| {
             let Learn { source, options } = &self.rules[index];
@@ -138,6 +154,7 @@ impl BodySearch {
             keys.extend(key);
             stays_open
         });
+        self.has_found |= !keys.is_empty();
         keys
     }
 }
@@ -186,7 +203,7 @@ impl ObjectSearch {
             match Deserializer::from_slice(candidate).into_iter::<Value>().next() {
                 Some(Ok(object)) => return Object::Whole(object),
                 Some(Err(error)) if error.is_eof() && extent == Extent::Truncated => {
-                    return json::parse_start(candidate).map_or(Object::Incomplete, Object::Start);
+                    return Object::Start(json::parse_start(candidate).unwrap_or_default());
                 }
                 Some(Err(error)) if error.is_eof() => break,
                 _ if self.false_starts == MAX_FALSE_STARTS => return Object::Absent,

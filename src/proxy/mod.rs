@@ -8,6 +8,7 @@ mod exchange;
 mod explain;
 mod forward;
 mod holding;
+mod learn_report;
 mod local;
 mod pin;
 mod prepare;

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::request::Parts;
 
-use super::buffer;
 use super::exchange::Exchange;
+use super::{buffer, learn_report};
 use crate::balance::Destination;
 use crate::config::{Balance, MissingKey, Pool, Protocol};
 use crate::hold::{Digest, Holder, Store, Table};
@@ -18,6 +18,7 @@ use crate::protocol::BodyLength;
 use crate::protocol::failure::Failure;
 use crate::protocol::local_response::LocalResponse;
 use crate::request::{self, Arrival, CheckedHead, Origin, Received};
+use crate::runtime::clock;
 use crate::worker::{ClientConnection, PoolView};
 
 /// A larger or a compressed body is parsed on another thread, so that it holds up no other request.
@@ -171,7 +172,16 @@ impl PreparedRequest {
         let pin = request::pin_of(&head.headers, snapshot);
         let holder = pin.as_ref().and_then(|pin| pin.holder.clone());
         let is_pinned = holder.as_ref().is_some_and(|holder| !snapshot.is_gone(holder));
-        let key = self.received(head).key(&config.key, body).map(|(_, key)| key);
+        let request = self.received(head);
+        let mut key = request.key(&config.key, body).map(|(_, key)| key);
+        if let Some(table) = &snapshot.members.held {
+            let rank = |key: &[u8]| table.rank_of(Digest::of(key), clock::micros_now());
+            key = request.best_namesake(&config.key, body, rank).or(key);
+            if !config.holding.learn.is_empty() {
+                let id = key.as_deref().filter(|key| *key != self.origin.ip_text.as_bytes());
+                learn_report::request(&self.pool, table, id.map(Digest::of));
+            }
+        }
         let is_hashed = config.balance == Balance::Hash;
         if key.is_none() && !is_pinned && is_hashed {
             self.pool.counters.counts.without_key.add(1);
@@ -185,6 +195,9 @@ impl PreparedRequest {
         self.pin = holder;
         self.destination = Destination { key_hash, pin_hash };
         self.digest = snapshot.members.held.as_ref().and(self.key.as_deref()).map(Digest::of);
+        if let Some(hash) = key_hash.filter(|_| !is_pinned) {
+            self.pool.counters.counts.top_key.observe(hash);
+        }
         exchange.record().key_hash = key_hash;
         Ok(())
     }

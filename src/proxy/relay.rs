@@ -13,7 +13,8 @@ use super::prepare::PreparedRequest;
 use super::pump::Flow;
 use super::record::Outcome;
 use super::upload::UploadState;
-use super::{holding, response as response_head};
+use super::{holding, learn_report, response as response_head};
+use crate::counters::Unreadable;
 use crate::key::{BodySearch, keys_in_head};
 use crate::protocol::failure::Failure;
 use crate::protocol::{BodyLength, BodyPiece, BodySource, StreamError, UpstreamRequest};
@@ -28,6 +29,8 @@ struct Download<'a> {
     bytes: u64,
     has_ended: bool,
     search: Option<Box<BodySearch>>,
+    /// Why the search has failed, until that is reported.
+    unreadable: Option<Unreadable>,
     /// Keys that were found and are not held yet. The body waits until they are, so that the
     /// client cannot use a key before every replica can find it.
     found_keys: Vec<Vec<u8>>,
@@ -94,6 +97,7 @@ pub async fn relay(
             bytes: 0,
             has_ended: !has_body,
             search,
+            unreadable: None,
             found_keys: Vec::new(),
             delayed: None,
         },
@@ -138,6 +142,11 @@ impl Relay<'_> {
         if self.flow != Flow::Whole {
             let pumped = exchange.pump_response(cx, download);
             exchange.record().bytes = download.bytes;
+            if let Some(cause) = download.unreadable.take()
+                && let Some(prepared) = &self.prepared
+            {
+                learn_report::unreadable(&prepared.pool, cause, prepared.key.is_some());
+            }
             self.flow = pumped?;
         }
         if !download.found_keys.is_empty() {
@@ -197,7 +206,7 @@ impl BodySource for Download<'_> {
         self.bytes += piece.data().len() as u64;
         if let Some(search) = &mut self.search {
             self.found_keys = search.add(piece.data(), piece.is_end());
-            self.search.take_if(|search| search.is_over());
+            self.unreadable = self.search.take_if(|it| it.is_over()).and_then(|it| it.unreadable());
             if !self.found_keys.is_empty() {
                 self.delayed = Some(piece);
                 return Poll::Pending;

@@ -20,6 +20,7 @@
  * @property {"hash" | "round_robin" | "least_load"} balance
  * @property {"follow" | "close" | "hold"} on_move
  * @property {number} streams_off_owner
+ * @property {number | null} top_key_share Of recent requests, if one key has most of them.
  * @property {string} placement
  * @property {number} points
  * @property {number} fingerprint

@@ -3,7 +3,7 @@
 import { ChangeList } from "./changes.js";
 import { poolCondition } from "./condition.js";
 import { fill, instantiate, part, setState } from "./dom.js";
-import { count } from "./format.js";
+import { count, percent } from "./format.js";
 import { Locator } from "./locate.js";
 import { RingFigure } from "./ring.js";
 import { UpstreamTable } from "./upstreams.js";
@@ -38,10 +38,12 @@ export class PoolCard {
     pool.upstreams.sort((a, b) => NATURAL.compare(a.name, b.name));
     const hashes = pool.balance === "hash";
     for (const name of [".ring", ".locate"]) part(this.element, name).hidden = !hashes;
+    part(this.element, ".skew").hidden = pool.top_key_share === null || pool.upstreams.length < 2;
     fill(this.element, {
       h2: pool.name,
       ".key-source": pool.key,
       ".placement": hashes ? pool.placement : pool.balance,
+      ".skew": `One key has ${percent(pool.top_key_share ?? 0)} of recent requests`,
       ".on-move": pool.on_move,
       ".off-owner": count(pool.streams_off_owner),
       ".points": count(pool.points),

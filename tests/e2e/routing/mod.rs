@@ -1,14 +1,18 @@
 //! Routes, header rules, keys from patterns and bodies, pools without a key, and `explain`.
 
 mod balance;
+mod diagnosis;
 mod explain;
 mod explain_generated;
 mod guards;
 mod headers;
 mod keys;
+mod listeners;
 mod matching;
+mod prefixes;
 mod redirects;
 mod refused;
+mod warnings;
 
 use http::HeaderMap;
 use testkit::*;

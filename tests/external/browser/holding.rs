@@ -46,3 +46,16 @@ async fn an_upstream_in_doubt_shows_with_the_time_left_and_a_move_with_its_reaso
     page.mentions(".changes", "1 key moved").await;
     page.assert_no_errors_or_outside_requests().await;
 }
+
+#[tokio::test]
+async fn a_key_with_most_of_the_requests_is_noted() {
+    let backends = servers();
+    let ringway = Ringway::start(&site_of("", &backends)).await;
+    let page = Page::open(&ringway).await;
+    page.shows(".on-move", &["follow"]).await;
+    page.shows(".skew", &[]).await;
+    for _ in 0..20 {
+        testkit::hold::visit(&ringway, "room").await;
+    }
+    page.mentions(".skew", "One key has 100").await;
+}
