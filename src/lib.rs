@@ -35,6 +35,9 @@ mod process;
 mod proxy;
 
 mod admin;
+mod state;
+
+mod control;
 
 mod server;
 

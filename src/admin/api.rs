@@ -55,6 +55,7 @@ pub fn status(process: &Process) -> Value {
     let snapshot = process.snapshot();
     json!({
         "version": env!("CARGO_PKG_VERSION"),
+        "pid": std::process::id(),
         "state": process.phase.get(),
         "time": clock::unix_time(),
         "uptime_seconds": clock::uptime().as_secs(),

@@ -18,10 +18,10 @@ use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::TcpStream;
-use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use tokio::sync::{Semaphore, watch};
+use tokio::time::{sleep, timeout};
 
-pub use api::Location;
+pub use api::{Location, status};
 
 use crate::net::{Acceptor, ListenSocket};
 use crate::process::{Phase, Process};
@@ -31,6 +31,8 @@ const MAX_CONNECTIONS: usize = 256;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 /// After this long a connection is asked to close. It is cut `HEADER_TIMEOUT` later.
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(60);
+/// When the listener closes, how long a connection stays open for a request that is on its way.
+const CLOSING_GRACE: Duration = Duration::from_millis(500);
 const TEXT: &str = "text/plain; charset=utf-8";
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
     connect-src 'self'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'";
@@ -38,17 +40,20 @@ const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src '
 pub async fn serve(socket: ListenSocket, process: Rc<Process>) {
     let mut acceptor = Acceptor::new(socket);
     let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    // The sender is dropped with this future, when the listener closes.
+    let (_is_open, closed) = watch::channel(());
     while let Ok(permit) = permits.clone().acquire_owned().await {
         let Ok(socket) = TcpStream::from_std(acceptor.accept().await.0) else { continue };
         let process = process.clone();
+        let closed = closed.clone();
         tokio::task::spawn_local(async move {
-            serve_connection(socket, &process).await;
+            serve_connection(socket, &process, closed).await;
             drop(permit);
         });
     }
 }
 
-async fn serve_connection(socket: TcpStream, process: &Process) {
+async fn serve_connection(socket: TcpStream, process: &Process, mut closed: watch::Receiver<()>) {
     let service =
         service_fn(|request| std::future::ready(Ok::<_, Infallible>(respond(&request, process))));
     let connection = Builder::new()
@@ -56,10 +61,17 @@ async fn serve_connection(socket: TcpStream, process: &Process) {
         .header_read_timeout(HEADER_TIMEOUT)
         .serve_connection(TokioIo::new(socket), service);
     let mut connection = std::pin::pin!(connection);
-    if timeout(CONNECTION_LIFETIME, connection.as_mut()).await.is_err() {
-        connection.as_mut().graceful_shutdown();
-        let _ = timeout(HEADER_TIMEOUT, connection).await;
+    // After an upgrade, a scraper has to reconnect to reach the new process.
+    let listener_closed = async {
+        let _ = closed.changed().await;
+        sleep(CLOSING_GRACE).await;
+    };
+    tokio::select! {
+        _ = connection.as_mut() => return,
+        _ = timeout(CONNECTION_LIFETIME, listener_closed) => {}
     }
+    connection.as_mut().graceful_shutdown();
+    let _ = timeout(HEADER_TIMEOUT, connection).await;
 }
 
 fn respond<B>(request: &Request<B>, process: &Process) -> Response<Full<Bytes>> {

@@ -3,6 +3,7 @@
 mod check;
 mod common;
 mod demo;
+mod drain;
 mod explain;
 mod generate;
 mod keys;
@@ -11,7 +12,10 @@ mod logging;
 mod offline;
 mod plan;
 mod run;
+mod running;
+mod status;
 mod table;
+mod upgrade;
 
 use std::io;
 use std::process::ExitCode;
@@ -28,6 +32,9 @@ Examples:
   ringway locate alice bob           Name each key's upstream
   ringway explain example.com/a      Show a request's route, key and headers
   ringway plan conf conf.new         Say which keys a change would move
+  ringway status                     Show the running proxy's upstreams
+  ringway drain app-1 --wait         Wait until an upstream has no session left
+  ringway upgrade                    Hand over to a new binary
 
 Exit status: 0 success, 1 failure, 2 wrong usage.";
 
@@ -49,6 +56,10 @@ enum Command {
     Locate(locate::Args),
     Explain(explain::Args),
     Plan(plan::Args),
+    Status(status::Args),
+    Drain(drain::Drain),
+    Undrain(drain::Undrain),
+    Upgrade(upgrade::Args),
     Completions(generate::Completions),
     Man(generate::Man),
 }
@@ -65,6 +76,10 @@ pub fn main() -> ExitCode {
         Command::Locate(args) => args.run(),
         Command::Explain(args) => args.run(),
         Command::Plan(args) => args.run(),
+        Command::Status(args) => args.run(),
+        Command::Drain(args) => args.run(),
+        Command::Undrain(args) => args.run(),
+        Command::Upgrade(args) => args.run(),
         Command::Completions(args) => args.run(Cli::command()),
         Command::Man(args) => args.run(Cli::command()),
     };

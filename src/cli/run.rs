@@ -1,11 +1,12 @@
 //! `ringway run`.
 
 use super::common::{ConfigPath, Error, block_on};
-use crate::server;
+use crate::server::{self, Mode};
 
 const HELP: &str = "\
 Signals:
   SIGHUP           Reload the configuration and reopen the access log
+  SIGUSR2          Hand over to the binary that is now at this path
   SIGTERM, SIGINT  Stop gracefully; a second one stops at once
 
 Examples:
@@ -25,6 +26,7 @@ pub struct Args {
 
 impl Args {
     pub(super) fn run(self) -> Result<(), Error> {
-        block_on(async { Ok(server::run(self.config.source(), self.watch, drop).await?) })
+        let mode = if self.watch { Mode::RunAndWatch } else { Mode::Run };
+        block_on(async { Ok(server::run(self.config.source(), mode, drop).await?) })
     }
 }

@@ -36,6 +36,14 @@ impl Config {
         merge(files::read(path)?)
     }
 
+    /// Finds `state_dir` even if other settings have errors, as they may while a proxy runs.
+    pub fn state_dir_in(path: &Path) -> Result<Option<PathBuf>, Problems> {
+        match read(&files::read(path)?).server.state_dir {
+            Some(state_dir) => Ok(Some(state_dir)),
+            None => Self::load(path).map(|_| None),
+        }
+    }
+
     pub fn pool(&self, name: &str) -> Option<&Arc<Pool>> {
         Some(&self.pools[self.pool_index(name)?])
     }

@@ -63,7 +63,7 @@ impl fmt::Display for Problems {
 }
 
 /// Returns "did you mean …?" if `word` resembles one of `choices`, and otherwise lists them.
-pub(super) fn suggest<'a>(word: &str, choices: impl Iterator<Item = &'a str> + Clone) -> String {
+pub fn suggest<'a>(word: &str, choices: impl Iterator<Item = &'a str> + Clone) -> String {
     let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();
     let likeness = |choice: &str| strsim::jaro_winkler(&word, &choice.to_lowercase());
     match choices.clone().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {

@@ -79,18 +79,7 @@ impl Value<'_> {
         if let Some(n) = self.unitless() {
             return self.refuse(format!("{n} has no unit; write \"{n}s\" or \"{n}ms\""));
         }
-        self.parse(|text| {
-            if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
-                return Err(format!("{text:?} could be minutes or months; write \"min\""));
-            }
-            match humantime::parse_duration(&text.to_lowercase()) {
-                Ok(duration) if duration <= MAX_DURATION => Ok(duration),
-                Ok(_) => Err(format!("{text:?} is too long; the most is \"400d\"")),
-                Err(_) => {
-                    Err(format!("{text:?} is not a duration; write \"500ms\", \"2s\" or \"1h\""))
-                }
-            }
-        })
+        self.parse(parse_duration)
     }
 
     /// A size with a unit, or a number of bytes.
@@ -116,6 +105,17 @@ impl Value<'_> {
             DeValue::Integer(_) | DeValue::Float(_) => self.number(),
             other => other.as_str()?.trim().parse().ok(),
         }
+    }
+}
+
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
+        return Err(format!("{text:?} could be minutes or months; write \"min\""));
+    }
+    match humantime::parse_duration(&text.to_lowercase()) {
+        Ok(duration) if duration <= MAX_DURATION => Ok(duration),
+        Ok(_) => Err(format!("{text:?} is too long; the most is \"400d\"")),
+        Err(_) => Err(format!("{text:?} is not a duration; write \"500ms\", \"2s\" or \"1h\"")),
     }
 }
 

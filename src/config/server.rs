@@ -14,6 +14,8 @@ pub struct Server {
     /// `None` means one worker for each available CPU.
     pub workers: Option<usize>,
     pub shutdown_timeout: Duration,
+    pub upgrade_timeout: Duration,
+    pub state_dir: Option<PathBuf>,
     pub access_log: AccessLog,
     pub dns: Dns,
     pub store: Option<StoreSettings>,
@@ -40,6 +42,8 @@ impl Default for Server {
         Self {
             workers: None,
             shutdown_timeout: Duration::from_secs(30),
+            upgrade_timeout: Duration::from_secs(3600),
+            state_dir: systemd_state_directory(),
             access_log: AccessLog::Off,
             dns: Dns::default(),
             store: None,
@@ -53,6 +57,8 @@ pub(super) fn read(value: Value) -> Option<Server> {
     let table = value.table(&[
         "workers",
         "shutdown_timeout",
+        "upgrade_timeout",
+        "state_dir",
         "access_log",
         "nameservers",
         "search_domains",
@@ -64,6 +70,8 @@ pub(super) fn read(value: Value) -> Option<Server> {
     Some(Server {
         workers: table.optional("workers", |value| value.integer(1..=1024)).map(|n| n as usize),
         shutdown_timeout: table.or("shutdown_timeout", default.shutdown_timeout, Value::duration),
+        upgrade_timeout: table.or("upgrade_timeout", default.upgrade_timeout, Value::duration),
+        state_dir: table.optional("state_dir", read_state_dir).or(default.state_dir),
         access_log: table.or("access_log", default.access_log, read_access_log),
         store: table.optional("store", StoreSettings::read),
         kubernetes: table.optional("kubernetes", KubernetesApi::read),
@@ -72,6 +80,21 @@ pub(super) fn read(value: Value) -> Option<Server> {
             search_domains: table.optional("search_domains", domains),
         },
     })
+}
+
+/// systemd joins a unit's state directories with colons.
+fn systemd_state_directory() -> Option<PathBuf> {
+    let first = std::env::split_paths(&std::env::var_os("STATE_DIRECTORY")?).next();
+    first.filter(|path| path.is_absolute())
+}
+
+fn read_state_dir(value: Value) -> Option<PathBuf> {
+    match value.path()? {
+        path if path.is_file() => {
+            value.refuse(format!("{} is a file; name a directory", path.display()))
+        }
+        path => Some(path),
+    }
 }
 
 fn read_access_log(value: Value) -> Option<AccessLog> {

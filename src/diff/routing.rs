@@ -44,8 +44,16 @@ pub fn routing_changes(old: &Config, new: &Config) -> Vec<String> {
     // A route with lists is one entry for each host and path.
     notes.dedup();
 
-    let Server { dns, store, kubernetes, workers: _, shutdown_timeout: _, access_log: _ } =
-        &old.server;
+    let Server {
+        dns,
+        store,
+        kubernetes,
+        workers: _,
+        shutdown_timeout: _,
+        upgrade_timeout: _,
+        state_dir: _,
+        access_log: _,
+    } = &old.server;
     if *dns != new.server.dns {
         notes.push("the DNS settings change, so names may lead to other servers".to_owned());
     }

@@ -6,10 +6,12 @@ mod connection;
 mod framing;
 mod held;
 mod kubernetes;
+mod state;
 
 pub use connection::{client, upstream};
 pub use held::{learned_id, store_entry};
 pub use kubernetes::endpoint_slices;
+pub use state::{control_command, state_file};
 
 pub use crate::config::fuzz::{config, key};
 pub use crate::route::fuzz::{path, template};

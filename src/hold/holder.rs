@@ -99,7 +99,7 @@ impl Holders {
         holder
     }
 
-    pub(super) fn all(&self) -> Vec<Arc<Holder>> {
+    pub fn all(&self) -> Vec<Arc<Holder>> {
         lock(&self.by_name).values().cloned().collect()
     }
 

@@ -71,6 +71,11 @@ impl Liveness {
         }
     }
 
+    /// Has the next update take it for removed, if it is in no pool.
+    pub fn note_formerly_listed(&mut self) {
+        self.is_listed = true;
+    }
+
     pub fn update(
         &mut self,
         evidence: Evidence,

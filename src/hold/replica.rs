@@ -177,6 +177,18 @@ impl Replica {
         Report { replica: self.id, groups: groups.collect(), drains }
     }
 
+    /// The process before this one had the upstream in a pool. If this one does not, it is gone,
+    /// as if a reload had removed it.
+    pub fn note_formerly_listed(&mut self, group: &str, upstream: &str, now: Time) {
+        let Some(group) = self.groups.get_mut(group) else { return };
+        group.track(upstream, now);
+        group
+            .upstreams
+            .get_mut(upstream)
+            .into_iter()
+            .for_each(|it| it.liveness.note_formerly_listed());
+    }
+
     pub fn report_at_once(&mut self) {
         self.report_due = 0;
     }

@@ -12,11 +12,12 @@ pub enum Reason {
     Dns,
     SlowStart,
     Kubernetes,
+    Drain,
 }
 
 impl Reason {
-    pub const ALL: [Self; 5] =
-        [Self::Health, Self::Reload, Self::Dns, Self::SlowStart, Self::Kubernetes];
+    pub const ALL: [Self; 6] =
+        [Self::Health, Self::Reload, Self::Dns, Self::SlowStart, Self::Kubernetes, Self::Drain];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -25,6 +26,7 @@ impl Reason {
             Self::Dns => "dns",
             Self::SlowStart => "slow_start",
             Self::Kubernetes => "kubernetes",
+            Self::Drain => "drain",
         }
     }
 }

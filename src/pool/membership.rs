@@ -9,10 +9,11 @@ use futures_util::future::join_all;
 
 use super::counter_registry::CounterRegistry;
 use super::groups::Groups;
+use super::inherited_health::HealthByUpstream;
 use super::members::{Member, Members};
 use super::source::{Availability, MemberSpec, Sources};
 use crate::config::{Address, Config, HealthCheck, Pool, UpstreamSource};
-use crate::hold::{Holders, Standing};
+use crate::hold::{Drain, Holders, Standing};
 use crate::upstream::{Checker, Endpoint, OnHealthChange, Prober, Upstream};
 
 pub struct Membership {
@@ -21,6 +22,10 @@ pub struct Membership {
     prober: Prober,
     on_health_change: OnHealthChange,
     groups: Groups,
+    /// The groups and names of the upstreams that commands drain.
+    drains: HashSet<(String, String)>,
+    /// What the process before this one knew, for the first update.
+    pub inherited_health: HealthByUpstream,
     /// In name order.
     pools: Vec<Rc<CheckedMembers>>,
 }
@@ -46,6 +51,8 @@ impl Membership {
             prober,
             on_health_change,
             groups: Groups::default(),
+            drains: HashSet::new(),
+            inherited_health: HealthByUpstream::default(),
             pools: Vec::new(),
         }
     }
@@ -53,6 +60,12 @@ impl Membership {
     /// Each pool's members, in the order of the pools' names.
     pub fn pools(&self) -> Vec<Arc<Members>> {
         self.pools.iter().map(|pool| pool.members.clone()).collect()
+    }
+
+    /// They take effect at the next update.
+    pub fn set_drains<'a>(&mut self, drains: impl Iterator<Item = &'a Drain>) {
+        let drains = drains.filter(|drain| drain.is_draining);
+        self.drains = drains.map(|drain| (drain.group.clone(), drain.upstream.clone())).collect();
     }
 
     /// Takes up what the sources now say of the pools in `config`. An upstream that stays keeps its
@@ -68,6 +81,11 @@ impl Membership {
         let found = self.pools.binary_search_by(|pool| pool.members.config.name.cmp(&config.name));
         let previous = found.ok().map(|index| &self.pools[index]);
         let group = self.groups.of(config);
+        for spec in specs.iter_mut().filter(|it| it.role.availability == Availability::Serving) {
+            if self.drains.contains(&(group.name.clone(), spec.name.clone())) {
+                spec.role.availability = Availability::Draining;
+            }
+        }
         if let Some(previous) = previous.filter(|_| config.keeps_sessions()) {
             specs.extend(previous.missing_from_dns(&specs, config, &group.holders));
         }
@@ -116,9 +134,13 @@ impl Membership {
                     upstream.health.inherit(&old.health);
                     upstream.queue = old.queue.clone();
                 }
-                // If it was down, the new settings may be the cure, so one pass is enough.
-                let first_check = HealthCheck { rise: 1, ..config.health.clone() };
-                upstream.check(&first_check, &self.prober).await;
+                if let Some(health) = self.inherited_health.of(&config.name, &upstream) {
+                    upstream.health.restore(health);
+                } else {
+                    // If it was down, the new settings may be the cure, so one pass is enough.
+                    let first_check = HealthCheck { rise: 1, ..config.health.clone() };
+                    upstream.check(&first_check, &self.prober).await;
+                }
                 (Arc::new(upstream), None)
             }
         };

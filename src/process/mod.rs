@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicUsize;
 
 use arc_swap::ArcSwap;
 use serde::Serialize;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 
 use crate::counters::PerWorker;
 use crate::hold::Replica;
@@ -24,6 +24,8 @@ pub struct Process {
     pub replica: Rc<RefCell<Replica>>,
     /// Notified when the replica's drains have changed, here or on another replica.
     pub drains_changed: Notify,
+    /// The version of the drains that requests follow.
+    pub drains_in_force: watch::Sender<u64>,
     /// Each worker's client connections.
     pub loads: PerWorker<AtomicUsize>,
     snapshot: Arc<ArcSwap<Snapshot>>,
@@ -63,6 +65,7 @@ impl Process {
             reloads: RefCell::default(),
             replica: Rc::new(Replica::new(fastrand::u64(..)).into()),
             drains_changed: Notify::new(),
+            drains_in_force: watch::Sender::new(0),
             loads,
             snapshot,
         }

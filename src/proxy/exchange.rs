@@ -180,7 +180,7 @@ impl<'a> Exchange<'a> {
 
     /// With `closes`, an HTTP/1 client is told that its connection takes no further request.
     pub fn send_head(&mut self, head: response::Parts, length: BodyLength, closes: bool) {
-        let is_stopping = head.status != 101 && self.client.listener.closed_at().is_some();
+        let is_stopping = head.status != 101 && self.client.listener.is_closing();
         self.downstream.send_head(head, length, closes || is_stopping);
         self.progress.restart();
     }

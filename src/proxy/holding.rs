@@ -12,7 +12,7 @@ use crate::counters::Diversion;
 use crate::hold::{Digest, Holder, Lease};
 use crate::key::deletes_key;
 use crate::protocol::failure::Failure;
-use crate::runtime::clock;
+use crate::runtime::{clock, overlap};
 use crate::upstream::LocalUpstream;
 use crate::worker::{OpenStream, Watched};
 
@@ -148,6 +148,10 @@ async fn confirm(
     prepared: &PreparedRequest,
     lease: &mut Lease,
 ) -> Result<(), Failure> {
+    if overlap::is_active() {
+        exchange.wait_for(Box::pin(overlap::wait_for_all())).await?;
+        exchange.restart_timeout();
+    }
     match &prepared.store {
         _ if !lease.is_unconfirmed => {}
         Some(store) => {

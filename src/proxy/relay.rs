@@ -112,8 +112,9 @@ pub async fn relay(
     .await;
     // Browsers are sure to reconnect only after an event stream that ended in order. This is done
     // for GET alone, because any other client could take that end for the whole answer.
-    let has_moved = result.is_err_and(|error| error.failure == Failure::KeyMoved);
-    if has_moved && exchange.summary().is_get && length == BodyLength::Unknown {
+    let is_to_reconnect =
+        result.is_err_and(|error| matches!(error.failure, Failure::KeyMoved | Failure::Shutdown));
+    if is_to_reconnect && exchange.summary().is_get && length == BodyLength::Unknown {
         Box::pin(exchange.end_response(GRACE_AFTER_MOVE)).await;
     }
     exchange.client().set_reader_timeout(idle_timeout);
@@ -172,9 +173,10 @@ impl Relay<'_> {
             self.watched = holding::watch(cx, exchange, prepared);
         }
         self.prepared.take_if(|_| download.search.is_none());
-        let left_at = self.watched.as_ref().and_then(Watched::left_at);
-        if left_at.is_some_and(|at| exchange.has_passed(cx, at + GRACE_AFTER_MOVE)) {
-            return Poll::Ready(Err(Failure::KeyMoved.into()));
+        if let Some(closing) = self.watched.as_ref().and_then(Watched::closing)
+            && exchange.has_passed(cx, closing.since + GRACE_AFTER_MOVE)
+        {
+            return Poll::Ready(Err(closing.cause.into()));
         }
         let progress =
             exchange.response_progress().wrapping_add(exchange.upload().progress(download.from));

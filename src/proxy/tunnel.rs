@@ -97,10 +97,10 @@ impl Tunnel {
     }
 
     fn poll(&mut self, cx: &mut Context<'_>, timer: &mut Deadline) -> Poll<Result<(), Failure>> {
-        if let Some(left_at) = self.watched.as_ref().and_then(Watched::left_at) {
+        if let Some(closing) = self.watched.as_ref().and_then(Watched::closing) {
             let is_over = self.to_client.poll_close_frame().is_ready()
-                || timer.passed(cx, left_at + FRAME_WAIT);
-            return if is_over { Poll::Ready(Err(Failure::KeyMoved)) } else { Poll::Pending };
+                || timer.passed(cx, closing.since + FRAME_WAIT);
+            return if is_over { Poll::Ready(Err(closing.cause)) } else { Poll::Pending };
         }
         // The key has come back before the frame ended.
         if self.to_client.state == DirectionState::FinishingFrame {
@@ -131,7 +131,9 @@ impl Tunnel {
     /// closed in order instead, because its frames show the peers whether anything is missing.
     fn cut(&self, cause: Failure) -> AfterExchange {
         let Direction { from: upstream, to: client, frames, .. } = &self.to_client;
-        if frames.is_some() && matches!(cause, Failure::KeyMoved | Failure::StreamTimeout) {
+        if frames.is_some()
+            && matches!(cause, Failure::KeyMoved | Failure::Shutdown | Failure::StreamTimeout)
+        {
             let _ = upstream.poll_shutdown();
             return AfterExchange::Linger;
         }

@@ -2,5 +2,6 @@
 
 pub mod clock;
 pub mod line_writer;
+pub mod overlap;
 pub mod supervision;
 pub mod throttle;

@@ -18,6 +18,8 @@ pub struct Listeners {
     workers: Workers,
     process: Rc<Process>,
     inherited: Vec<ListenerSocket>,
+    /// The sockets of the process that this one replaces, until it serves.
+    handed_over: Vec<(SocketUse, ListenerSocket)>,
     serving: Vec<Serving>,
     admin: Option<(ListenerSocket, Task)>,
 }
@@ -46,8 +48,25 @@ impl BoundSockets {
 }
 
 impl Listeners {
-    pub fn new(workers: Workers, process: Rc<Process>, inherited: Vec<ListenerSocket>) -> Self {
-        Self { workers, process, inherited, serving: Vec::new(), admin: None }
+    pub fn new(
+        workers: Workers,
+        process: Rc<Process>,
+        inherited: Vec<ListenerSocket>,
+        handed_over: Vec<(SocketUse, ListenerSocket)>,
+    ) -> Self {
+        Self { workers, process, inherited, handed_over, serving: Vec::new(), admin: None }
+    }
+
+    fn in_use(&self) -> impl Iterator<Item = (SocketUse, &ListenerSocket)> {
+        let proxies = self.serving.iter().map(|it| (SocketUse::Proxy, &it.bound));
+        proxies.chain(self.admin.iter().map(|(bound, _)| (SocketUse::Admin, bound)))
+    }
+
+    /// Every socket, with its use. One from systemd may have none.
+    pub fn sockets(&self) -> impl Iterator<Item = (Option<SocketUse>, &ListenerSocket)> {
+        let unused = self.inherited.iter().filter(|it| !self.in_use().any(|(_, used)| used.is(it)));
+        let in_use = self.in_use().map(|(usage, bound)| (Some(usage), bound));
+        in_use.chain(unused.map(|bound| (None, bound)))
     }
 
     /// Binds the sockets that `config` needs. Nothing that is being served changes yet.
@@ -56,8 +75,8 @@ impl Listeners {
             config.listeners.iter().map(|listener| (SocketUse::Proxy, listener.address));
         let wanted: Vec<_> =
             listeners.chain(config.admin.map(|at| (SocketUse::Admin, at))).collect();
-        let open = (self.serving.iter().map(|old| (SocketUse::Proxy, old.bound.clone())))
-            .chain(self.admin.iter().map(|(bound, _)| (SocketUse::Admin, bound.clone())));
+        let open = self.in_use().map(|(usage, bound)| (usage, bound.clone()));
+        let open = open.chain(self.handed_over.iter().cloned());
         let mut bound = sockets::bind_all(&wanted, open.collect(), &self.inherited)?;
         for unused in self.inherited.iter().filter(|socket| !bound.iter().any(|b| b.is(socket))) {
             warn!(address = %unused.address, "no listener has the address of this socket from systemd");
@@ -93,6 +112,7 @@ impl Listeners {
     pub async fn switch(&mut self, sockets: BoundSockets) {
         self.stop_accepting(|old| !sockets.proxies.iter().any(|(new, _)| new.is(old))).await;
         self.switch_admin(&sockets);
+        self.handed_over.clear();
         let mut kept = std::mem::take(&mut self.serving);
         for (nth, (bound, listener)) in sockets.proxies.into_iter().enumerate() {
             let state = listener.state.clone();
@@ -112,6 +132,12 @@ impl Listeners {
             listeners: self.serving.iter().map(|it| it.bound.address).collect(),
             admin: self.admin.as_ref().map(|(bound, _)| bound.address),
         }
+    }
+
+    pub async fn close_all(&mut self) {
+        self.admin = None;
+        self.stop_accepting(|_| true).await;
+        self.inherited.clear();
     }
 
     pub async fn stop_accepting(&mut self, which: impl Fn(&ListenerSocket) -> bool) {

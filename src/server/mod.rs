@@ -2,6 +2,7 @@
 
 mod access_log;
 mod connection;
+mod error;
 mod file_watch;
 #[cfg(fuzzing)]
 #[path = "../fuzz/server.rs"]
@@ -11,110 +12,131 @@ mod generated_changes;
 mod housekeeping;
 mod listeners;
 mod publisher;
+mod running;
 mod sessions;
+mod signals;
 mod sockets;
+mod stop;
 mod supervisor;
 mod systemd;
+mod upgrade;
 mod workers;
 
-use std::future::pending;
-use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::watch;
-use tracing::{debug, info, warn};
+use tokio::sync::mpsc;
+use tracing::{debug, info};
 
+pub use error::StartError;
 pub use listeners::BoundAddresses;
 pub use sockets::explain_bind_error;
 
-use crate::config::{Problems, Source};
+use crate::config::Source;
 use crate::net::Offload;
-use crate::pool::Reason;
-use crate::process::{Phase, Process};
+use crate::process::Process;
 use crate::runtime::supervision;
+use crate::state::StateDir;
 use file_watch::FileWatch;
 use listeners::Listeners;
 use publisher::Publisher;
+use running::Running;
+use signals::{Signals, StopSignals};
+use stop::Stop;
 use supervisor::Supervisor;
+use upgrade::{Inheritance, Predecessor, Program};
 use workers::Workers;
-
-const DRAINED_POLL: Duration = Duration::from_millis(10);
-/// When a critical task has died the process should be replaced soon, so it drains for less long.
-const MAX_DRAIN_AFTER_LOSS: Duration = Duration::from_secs(5);
 
 /// Files are opened and read on this thread, because a file system can hang.
 static FILES: Offload = Offload::new("files");
 
-#[derive(Debug, thiserror::Error)]
-pub enum StartError {
-    #[error("{0}")]
-    Config(Problems),
-    #[error("{0}")]
-    Listen(String),
-    #[error("cannot start: {0}")]
-    System(#[from] io::Error),
-    #[error("stopped, since a part that the process needs has died: {0}")]
-    Lost(&'static str),
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    Run,
+    /// A change of the files reloads, as SIGHUP does.
+    RunAndWatch,
+    /// The process also has the backends, so no other can take its place.
+    Demo,
 }
 
-/// Serves until a signal stops it. With `watch`, a change of the files reloads as SIGHUP does.
-/// It has to run in a [`net::runtime`](crate::net::runtime).
+/// Serves until a signal stops it or a new process replaces it. It has to run in a
+/// [`net::runtime`](crate::net::runtime).
 pub async fn run(
     source: Source,
-    watch: bool,
+    mode: Mode,
     on_ready: impl FnOnce(BoundAddresses),
 ) -> Result<(), StartError> {
     // Signals come first, since each of these ends a process that has no handler for it.
-    let mut hangup = signal(SignalKind::hangup())?;
-    let mut stop = StopSignals::new()?;
-    let inherited = sockets::inherit().map_err(StartError::Listen)?;
+    let signals = (Signals::new()?, StopSignals::new()?);
+    let (mut predecessor, inheritance) = Predecessor::meet().await?.unzip();
+    systemd::set_main_process(predecessor.is_none());
+    let result = serve(source, mode, signals, &mut predecessor, inheritance, on_ready).await;
+    if let (Err(error), Some(predecessor)) = (&result, predecessor) {
+        predecessor.report_failure(error.to_string()).await;
+    }
+    result
+}
+
+async fn serve(
+    source: Source,
+    mode: Mode,
+    (signals, mut stop_signals): (Signals, StopSignals),
+    predecessor: &mut Option<Predecessor>,
+    inheritance: Option<Inheritance>,
+    on_ready: impl FnOnce(BoundAddresses),
+) -> Result<(), StartError> {
+    let program = Program::of_this_process();
+    let program = match mode {
+        Mode::Demo => Err("the demo cannot be upgraded; try it with `ringway run`"),
+        _ if std::process::id() == 1 => Err("a container ends with its process 1; replace it"),
+        _ => Ok(&program),
+    };
+    let Inheritance { listeners, mut from_systemd, state_lock, control_socket, health } =
+        inheritance.unwrap_or_default();
+    from_systemd.extend(sockets::inherit().map_err(StartError::Listen)?);
     raise_file_limit();
-    let mut files = match &source {
-        Source::Files(path) if watch => Some(FileWatch::new(path.clone()).await),
+    let files = match &source {
+        Source::Files(path) if mode == Mode::RunAndWatch => {
+            Some(FileWatch::new(path.clone()).await)
+        }
         _ => None,
     };
     let config = source.load().map_err(StartError::Config)?;
+    let state_dir = config.server.state_dir.as_ref();
+    let state_dir =
+        state_dir.map(|it| StateDir::open(it, state_lock, control_socket)).transpose()?;
 
     let snapshot = Arc::new(ArcSwap::default());
     let available = || std::thread::available_parallelism().map_or(1, usize::from);
     let workers = Workers::start(config.server.workers.unwrap_or_else(available), &snapshot)?;
     let process = Rc::new(Process::new(snapshot.clone(), workers.loads.clone()));
-    let listeners = Listeners::new(workers.clone(), process.clone(), inherited);
+    let listeners = Listeners::new(workers.clone(), process.clone(), from_systemd, listeners);
     let (publisher, _publishing) = Publisher::start(snapshot, workers.clone());
     let mut supervisor = Supervisor::new(source, config, process.clone(), listeners, publisher);
-
+    supervisor.inherit_health(health);
     let _watchdog = systemd::feed_watchdog(workers.clone());
     let _housekeeping = housekeeping::start(process.clone());
+    let mut running = Running::new(supervisor, workers, process, signals, state_dir);
 
-    let source_changes = process.sources.changes();
     let serving = async {
-        supervisor.start().await.map_err(StartError::Listen)?;
-        process.phase.set(Phase::Ready);
-        systemd::ready("Serving");
-        info!(version = env!("CARGO_PKG_VERSION"), workers = workers.count(), "ready");
-        on_ready(supervisor.listeners.addresses());
-        follow_changes(&mut supervisor, &mut hangup, source_changes, files.as_mut()).await;
-        Ok::<_, StartError>(())
+        let (upgrades, upgrade_requests) = mpsc::channel(1);
+        running.start(predecessor, upgrades).await?;
+        on_ready(running.supervisor.listeners.addresses());
+        Ok::<_, StartError>(running.serve(program, upgrade_requests, files).await)
     };
-    tokio::select! {
-        result = serving => result?,
-        () = stop.next() => {}
-        () = supervision::loss() => {}
-    }
-
-    process.phase.set(Phase::Stopping);
-    systemd::stopping(supervisor.config.server.shutdown_timeout);
-    tokio::select! {
-        () = drain(&mut supervisor, &workers) => {}
-        () = stop.next() => warn!(connections = workers.connections(), "stopping at once"),
-    }
-    workers.exit().await;
-    supervisor.drain_access_log();
+    let (stop, successor) = match until_stopped(serving, &mut stop_signals).await {
+        Err(stop) => (stop, None),
+        Ok(replacement) => {
+            let mut replacement = replacement?;
+            running.hand_over(&replacement.successor).await;
+            let remaining = running.serve_remaining_streams(&mut replacement);
+            let (Ok(stop) | Err(stop)) = until_stopped(remaining, &mut stop_signals).await;
+            (stop, Some(replacement.successor))
+        }
+    };
+    running.stop(stop, &mut stop_signals, successor).await;
     if let Some(part) = supervision::lost() {
         return Err(StartError::Lost(part));
     }
@@ -122,67 +144,15 @@ pub async fn run(
     Ok(())
 }
 
-/// Never returns. Any number of signals during a reload cause one more, which reads the newest files.
-async fn follow_changes(
-    supervisor: &mut Supervisor,
-    hangup: &mut Signal,
-    mut source_changes: watch::Receiver<Reason>,
-    mut files: Option<&mut FileWatch>,
-) {
-    loop {
-        let files_changed = async {
-            let Some(files) = &mut files else { return pending().await };
-            files.changed(supervisor.config.tls_files(), supervisor.files_are_valid).await;
-        };
-        tokio::select! {
-            _ = hangup.recv() => {}
-            () = files_changed => {}
-            Ok(()) = source_changes.changed() => {
-                let reason = *source_changes.borrow_and_update();
-                supervisor.update_members(reason).await;
-                continue;
-            }
-        }
-        systemd::reloading();
-        if let Some(files) = &mut files {
-            files.note_reading().await;
-        }
-        systemd::ready(match supervisor.reload().await {
-            true => "Serving",
-            false => "Serving the old configuration: the last reload failed",
-        });
-    }
-}
-
-async fn drain(supervisor: &mut Supervisor, workers: &Workers) {
-    let limit = supervisor.config.server.shutdown_timeout;
-    let limit = if supervision::lost().is_some() { limit.min(MAX_DRAIN_AFTER_LOSS) } else { limit };
-    workers.stop();
-    supervisor.listeners.stop_accepting(|_| true).await;
-    info!(connections = workers.connections(), "stopping once the work in flight is done");
-    let drained = async {
-        while workers.connections() > 0 {
-            tokio::time::sleep(DRAINED_POLL).await;
-        }
-    };
-    if tokio::time::timeout(limit, drained).await.is_err() {
-        warn!(connections = workers.connections(), "shutdown_timeout has passed; closing the rest");
-    }
-}
-
-struct StopSignals([Signal; 2]);
-
-impl StopSignals {
-    fn new() -> io::Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
-    }
-
-    async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
+async fn until_stopped<T>(
+    work: impl Future<Output = T>,
+    signals: &mut StopSignals,
+) -> Result<T, Stop> {
+    tokio::select! {
+        biased;
+        () = signals.next() => Err(Stop::Graceful),
+        () = supervision::loss() => Err(Stop::AfterLoss),
+        result = work => Ok(result),
     }
 }
 

@@ -124,10 +124,10 @@ fn observations<'a>(snapshot: &'a Snapshot, replica: &Replica) -> Vec<GroupObser
         pools.iter().any(|pool| pool.config().keeps_sessions())
             || replica.drains().any(|drain| drain.is_draining && drain.group == *name)
     });
-    groups.into_values().map(observe_group).collect()
+    groups.into_values().map(|pools| observe_group(pools, replica)).collect()
 }
 
-fn observe_group(pools: Vec<&PoolSnapshot>) -> GroupObservation<'_> {
+fn observe_group<'a>(pools: Vec<&'a PoolSnapshot>, replica: &Replica) -> GroupObservation<'a> {
     let mut rules = MoveRules { move_after: Duration::ZERO, wait_for_restart: false };
     let mut upstreams = Vec::new();
     for pool in &pools {
@@ -138,7 +138,10 @@ fn observe_group(pools: Vec<&PoolSnapshot>) -> GroupObservation<'_> {
         upstreams.extend(pool.iter().enumerate().map(|(index, (member, state))| Observation {
             name: &member.upstream.name,
             sight: pool.sight(index),
-            is_draining: state.role.is_draining(),
+            // One that is not ready keeps that role when a command drains it, so it stays in doubt.
+            is_draining: state.role.is_draining()
+                || (state.role.availability == Availability::NotReady
+                    && replica.is_draining(&pool.members.group.name, &member.upstream.name)),
             streams: member.upstream.counts.sum(|counts| &counts.streams),
             requests: member.upstream.in_flight(),
         }));

@@ -5,6 +5,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use listenfd::ListenFd;
+use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockRef, Socket, Type};
 
 use crate::config::overlap;
@@ -13,7 +14,8 @@ use crate::net::ListenSocket;
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum SocketUse {
     Proxy,
     Admin,
@@ -22,7 +24,7 @@ pub enum SocketUse {
 #[derive(Clone)]
 pub struct ListenerSocket {
     /// As configured, so perhaps with port 0.
-    requested: SocketAddr,
+    pub requested: SocketAddr,
     pub address: SocketAddr,
     pub socket: ListenSocket,
     /// systemd passed it in, and keeps it open for the next process.
@@ -30,7 +32,7 @@ pub struct ListenerSocket {
 }
 
 impl ListenerSocket {
-    fn new(requested: SocketAddr, socket: TcpListener, inherited: bool) -> io::Result<Self> {
+    pub fn new(requested: SocketAddr, socket: TcpListener, inherited: bool) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
         // Accepted connections inherit this, which saves each of them a system call.
         SockRef::from(&socket).set_tcp_nodelay(true)?;

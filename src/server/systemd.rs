@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use sd_notify::NotifyState;
@@ -14,6 +15,19 @@ use crate::net::Task;
 
 /// Time for the work that is left after the last request.
 const STOP_MARGIN: Duration = Duration::from_secs(5);
+
+/// Only the service's main process speaks for it. During an upgrade there are others.
+static IS_MAIN_PROCESS: AtomicBool = AtomicBool::new(false);
+
+pub fn set_main_process(is_main: bool) {
+    IS_MAIN_PROCESS.store(is_main, Relaxed);
+}
+
+/// This is the last that systemd hears from this process.
+pub fn hand_over_to(pid: u32) {
+    notify(&[NotifyState::MainPid(pid)]);
+    set_main_process(false);
+}
 
 pub fn ready(status: &str) {
     notify(&[NotifyState::Ready, NotifyState::Status(status)]);
@@ -45,6 +59,9 @@ pub fn feed_watchdog(workers: Workers) -> Option<Task> {
 
 fn notify(states: &[NotifyState]) {
     let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else { return };
+    if !IS_MAIN_PROCESS.load(Relaxed) {
+        return;
+    }
     let message: String = states.iter().map(|state| format!("{state}\n")).collect();
     if let Err(error) = send(socket.into_vec(), &message) {
         warn!("cannot notify systemd: {error}");

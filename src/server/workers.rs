@@ -34,7 +34,10 @@ enum WorkerCommand {
     Refresh(oneshot::Sender<Stranded>),
     /// Asks for a reply, to show that the worker is running.
     Ping(oneshot::Sender<()>),
+    CloseAfterNextRequest,
     Stop,
+    /// Answered once the streams have closed, with whether there were any.
+    EndStreams(oneshot::Sender<bool>),
     /// Ends the worker, and with it every exchange, each of which still gets its log line.
     Exit(oneshot::Sender<()>),
 }
@@ -136,9 +139,26 @@ impl Workers {
         }
     }
 
+    /// As [`Self::stop`], but an idle connection is not closed early, since a request could be
+    /// on its way at that very moment.
+    pub fn close_after_next_request(&self) {
+        (0..self.count())
+            .for_each(|worker| self.send(worker, WorkerCommand::CloseAfterNextRequest));
+    }
+
     /// Has every connection close once its work is done.
     pub fn stop(&self) {
         (0..self.count()).for_each(|worker| self.send(worker, WorkerCommand::Stop));
+    }
+
+    /// Closes every stream, now and from now on. Returns whether there were any.
+    pub async fn end_streams(&self) -> bool {
+        let ask = |worker| {
+            let (done, answer) = oneshot::channel();
+            self.send(worker, WorkerCommand::EndStreams(done));
+            tokio::time::timeout(REPLY_TIMEOUT, answer)
+        };
+        join_all((0..self.count()).map(ask)).await.contains(&Ok(Ok(true)))
     }
 
     /// Ends the workers, which cuts any exchange that is still running.
@@ -188,7 +208,12 @@ impl Workers {
                     );
                 }
                 WorkerCommand::Ping(pong) => drop(pong.send(())),
+                WorkerCommand::CloseAfterNextRequest => worker.close_after_next_request(),
                 WorkerCommand::Stop => worker.stop(),
+                WorkerCommand::EndStreams(done) => {
+                    let worker = worker.clone();
+                    net::spawn_critical(async move { _ = done.send(worker.end_streams().await) });
+                }
                 WorkerCommand::Exit(done) => {
                     worker.stop();
                     return Some(done);

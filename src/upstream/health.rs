@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use crate::config::HealthCheck;
@@ -186,6 +187,50 @@ impl Ejection {
         let recent = last.filter(|last| now < last.ends + longest);
         let length = recent.map_or(first, |last| (2 * last.length).min(longest));
         Self { length, ends: now + length }
+    }
+}
+
+/// [`Health`] for another process, which has another clock. Counts of checks begin anew there.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SavedHealth {
+    Up,
+    Ejected { lasted: Duration, length: Duration, left: Duration },
+    Down { lasted: Duration, refuses_connections: bool },
+}
+
+impl Health {
+    pub fn save(self, now: Instant) -> SavedHealth {
+        match self {
+            Self::Up { .. } => SavedHealth::Up,
+            Self::Ejected { since, ejection: Ejection { length, ends }, .. } => {
+                SavedHealth::Ejected { lasted: now - since, length, left: ends - now }
+            }
+            Self::Down { outage: Outage { since, refuses_connections }, .. } => {
+                SavedHealth::Down { lasted: now - since, refuses_connections }
+            }
+            Self::Unchecked => {
+                SavedHealth::Down { lasted: Duration::ZERO, refuses_connections: false }
+            }
+        }
+    }
+}
+
+impl SavedHealth {
+    pub fn restore(self, now: Instant) -> Health {
+        let since = |lasted| now.checked_sub(lasted).unwrap_or(now);
+        match self {
+            Self::Up => {
+                Health::Up { failed_checks: 0, timeout_excused: false, last_ejection: None }
+            }
+            Self::Ejected { lasted, length, left } => {
+                Health::ejected(since(lasted), Ejection { length, ends: now + left })
+            }
+            Self::Down { lasted, refuses_connections } => {
+                let outage = Outage { since: since(lasted), refuses_connections };
+                Health::Down { outage, passed_checks: 0, last_ejection: None }
+            }
+        }
     }
 }
 

@@ -56,6 +56,12 @@ impl HealthTracker {
         *self.record() = old.record().clone();
     }
 
+    /// Carries on from the process that this one replaces.
+    pub fn restore(&self, health: Health) {
+        self.record().health = health;
+        self.note_refusal(health.outage().is_some_and(|outage| outage.refuses_connections));
+    }
+
     pub fn get(&self) -> Health {
         self.record().health
     }

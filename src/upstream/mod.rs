@@ -21,7 +21,7 @@ use tokio::time::Instant;
 
 pub use check::{Checker, Prober};
 pub use connections::{Checkout, ConnectionNeeds, ConnectionPool};
-pub use health::{Health, Observation, Outage};
+pub use health::{Health, Observation, Outage, SavedHealth};
 pub use health_tracker::OnHealthChange;
 pub use local::LocalUpstream;
 pub use queue::{QueueTicket, RequestQueue};

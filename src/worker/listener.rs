@@ -19,6 +19,8 @@ pub struct LocalListener {
     pub state: Arc<ListenerState>,
     config: RefCell<Arc<Listener>>,
     default_pool: Cell<Option<usize>>,
+    is_closing: Cell<bool>,
+    /// When the listener was removed, or the process began to stop.
     closed_at: Cell<Option<Instant>>,
     /// The waker of each connection's task, so that all can be told when the listener closes.
     pub(super) tasks: RefCell<Slab<Waker>>,
@@ -26,9 +28,9 @@ pub struct LocalListener {
 
 impl LocalListener {
     pub(super) fn new(listener: &ListenerSnapshot) -> Self {
-        let (default_pool, closed_at, tasks) = Default::default();
+        let (default_pool, is_closing, closed_at, tasks) = Default::default();
         let config = RefCell::new(listener.config.clone());
-        Self { state: listener.state.clone(), config, default_pool, closed_at, tasks }
+        Self { state: listener.state.clone(), config, default_pool, is_closing, closed_at, tasks }
     }
 
     /// Do not hold this across a call to `Worker::view`, which may replace it.
@@ -41,14 +43,14 @@ impl LocalListener {
         self.default_pool.get()
     }
 
-    /// When the listener was removed, or the process began to stop.
-    pub fn closed_at(&self) -> Option<Instant> {
-        self.closed_at.get()
+    /// Whether its connections are to close after their next response.
+    pub fn is_closing(&self) -> bool {
+        self.is_closing.get()
     }
 
     /// When to give up on a connection that has had no request `since`.
     pub fn patience(&self, since: Instant, limit: Duration) -> Instant {
-        let grace = self.closed_at().map(|closed_at| closed_at.max(since) + CLOSING_GRACE);
+        let grace = self.closed_at.get().map(|closed_at| closed_at.max(since) + CLOSING_GRACE);
         grace.map_or(since + limit, |grace| grace.min(since + limit))
     }
 
@@ -68,8 +70,13 @@ impl LocalListener {
     pub(super) fn close(&self) {
         if self.closed_at.get().is_none() {
             self.closed_at.set(Some(Instant::now()));
-            self.wake_all();
+            self.close_after_next_request();
         }
+    }
+
+    pub(super) fn close_after_next_request(&self) {
+        self.is_closing.set(true);
+        self.wake_all();
     }
 
     fn wake_all(&self) {

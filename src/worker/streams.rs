@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::Duration;
 
 use slab::Slab;
 use tokio::time::Instant;
@@ -12,11 +13,13 @@ use tokio::time::Instant;
 use super::{PoolCounters, PoolView, Worker};
 use crate::config::OnMove;
 use crate::hold::{Digest, Holder, Lease, Standing, Table};
+use crate::protocol::failure::Failure;
 use crate::runtime::clock;
 use crate::upstream::{LocalUpstream, Upstream};
 
 /// Streams that are reviewed before other work gets a turn.
 const PER_TURN: usize = 200;
+const CLOSED_POLL: Duration = Duration::from_millis(10);
 
 /// By pool, the number of streams that a new ring has left away from their key.
 pub type Stranded = BTreeMap<String, u64>;
@@ -26,6 +29,8 @@ pub struct Streams {
     open: RefCell<Slab<Rc<ListedStream>>>,
     /// The sum of the groups' counts of changes, at the last review.
     changes_seen: Cell<u64>,
+    /// When the process, which is about to exit, began to close every stream.
+    ending_since: Cell<Option<Instant>>,
 }
 
 pub struct OpenStream {
@@ -54,6 +59,12 @@ enum StreamState {
     Closing(Instant),
 }
 
+#[derive(Clone, Copy)]
+pub struct Closing {
+    pub since: Instant,
+    pub cause: Failure,
+}
+
 /// Keeps a stream in its worker's list.
 pub struct Watched {
     worker: Rc<Worker>,
@@ -73,9 +84,13 @@ impl Watched {
         Self { worker: worker.clone(), slot, listed }
     }
 
-    /// When its key left, if it is to be closed. Its task is woken when that changes.
-    pub fn left_at(&self) -> Option<Instant> {
-        if let StreamState::Closing(at) = self.listed.state.get() { Some(at) } else { None }
+    /// `Some` if the stream is to be closed. Its task is woken when that changes.
+    pub fn closing(&self) -> Option<Closing> {
+        if let StreamState::Closing(since) = self.listed.state.get() {
+            return Some(Closing { since, cause: Failure::KeyMoved });
+        }
+        let since = self.worker.streams.ending_since.get()?;
+        Some(Closing { since, cause: Failure::Shutdown })
     }
 }
 
@@ -114,6 +129,18 @@ impl Worker {
         if self.changes() != self.streams.changes_seen.get() {
             self.review_streams().await;
         }
+    }
+
+    /// Has every stream close, and waits until they have. Returns whether there were any.
+    pub async fn end_streams(&self) -> bool {
+        let Streams { open, ending_since, .. } = &self.streams;
+        ending_since.update(|since| since.or(Some(Instant::now())));
+        open.borrow().iter().for_each(|(_, listed)| listed.stream.task.wake_by_ref());
+        let had_any = !open.borrow().is_empty();
+        while !open.borrow().is_empty() {
+            tokio::time::sleep(CLOSED_POLL).await;
+        }
+        had_any
     }
 
     fn changes(&self) -> u64 {

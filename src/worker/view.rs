@@ -31,6 +31,7 @@ pub struct Worker {
     latest: RefCell<SnapshotCache>,
     view: RefCell<Rc<SnapshotView>>,
     listeners: RefCell<Vec<Rc<LocalListener>>>,
+    is_replaced: Cell<bool>,
     stopping: Cell<bool>,
 }
 
@@ -70,6 +71,7 @@ impl Worker {
             latest: Cache::new(snapshot).into(),
             view,
             listeners,
+            is_replaced: Cell::new(false),
             stopping,
         }
     }
@@ -97,11 +99,20 @@ impl Worker {
         }
         let local = Rc::new(LocalListener::new(listener));
         local.follow(&view.snapshot);
+        if self.is_replaced.get() {
+            local.close_after_next_request();
+        }
         if self.stopping.get() {
             local.close();
         }
         listeners.push(local.clone());
         local
+    }
+
+    /// For when a new process has taken over the listeners.
+    pub fn close_after_next_request(&self) {
+        self.is_replaced.set(true);
+        self.listeners.borrow().iter().for_each(|local| local.close_after_next_request());
     }
 
     /// Has every connection close once its work is done.
@@ -122,8 +133,7 @@ impl Worker {
             pool.upstreams.iter().for_each(|upstream| upstream.connections.sweep(now, max_idle));
         }
         crate::net::trim_spare_buffers();
-        let in_use =
-            |local: &Rc<LocalListener>| local.closed_at().is_none() || Rc::strong_count(local) > 1;
+        let in_use = |local: &Rc<LocalListener>| !local.is_closing() || Rc::strong_count(local) > 1;
         self.listeners.borrow_mut().retain(in_use);
     }
 }

@@ -87,6 +87,15 @@ pub fn send_signal(child: &Child, signal: Signal) {
     kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
 }
 
+/// For a process that is not the test's child. One that nobody has waited for counts as ended.
+pub async fn wait_for_exit(pid: u32) {
+    let has_ended = async || {
+        let status = std::fs::read_to_string(format!("/proc/{pid}/status"));
+        status.ok().is_none_or(|it| it.contains("State:\tZ") && it.contains("Threads:\t1\n"))
+    };
+    eventually("a process to end", has_ended).await;
+}
+
 pub async fn wait_until_listening(address: SocketAddr) {
     eventually("a port to open", async || TcpStream::connect(address).await.is_ok()).await;
 }

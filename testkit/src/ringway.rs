@@ -2,22 +2,25 @@
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::process::{ExitStatus, Stdio};
+use std::process::{ExitStatus, Output, Stdio};
 use std::sync::{Arc, Mutex};
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
-use crate::{Connection, Metrics, Reply, binary, eventually, get, send_signal, soon};
+use crate::{Connection, Metrics, Reply, binary, eventually, get, printed, run, soon};
 
-/// A running `ringway run`, which is killed when this is dropped.
+/// A running `ringway run`, which is killed when this is dropped. So are the processes that
+/// upgrades have started, which share its log.
 pub struct Ringway {
     /// The configuration's directory, with `ringway.toml`.
     pub directory: TempDir,
+    /// The first process.
     pub child: Child,
+    first_pid: u32,
     log: Arc<Mutex<Vec<Value>>>,
 }
 
@@ -47,7 +50,7 @@ impl Ringway {
                 entries.lock().unwrap().push(serde_json::from_str(&line).unwrap_or(line.into()));
             }
         });
-        Self { directory, child, log }
+        Self { directory, first_pid: child.id().unwrap(), child, log }
     }
 
     /// As [`Self::spawn`], with `--watch`.
@@ -153,10 +156,38 @@ impl Ringway {
         assert!(self.try_reload(config).await, "the reload failed");
     }
 
-    pub fn signal(&self, signal: Signal) {
-        send_signal(&self.child, signal);
+    /// Runs `ringway ARGS` with this process's configuration.
+    pub async fn command(&self, args: &[&str]) -> Output {
+        run(self.directory.path(), &[args, &["--config", "."]].concat(), b"").await
     }
 
+    /// Runs `ringway upgrade`, which has to succeed.
+    pub async fn upgrade(&self) {
+        let output = printed(self.command(&["upgrade"]).await);
+        let is_logged = async || output.ends_with(&format!(" as process {}.\n", self.pid()));
+        eventually("the upgrade to be logged", is_logged).await;
+    }
+
+    /// The process that listens.
+    pub fn pid(&self) -> u32 {
+        self.new_pids("upgraded").last().unwrap_or(self.first_pid)
+    }
+
+    /// Every process so far, whether or not it still runs.
+    pub fn pids(&self) -> Vec<u32> {
+        [self.first_pid].into_iter().chain(self.new_pids("upgrading")).collect()
+    }
+
+    fn new_pids(&self, message: &str) -> impl Iterator<Item = u32> {
+        self.logged(message).into_iter().filter_map(|entry| Some(entry["new_pid"].as_u64()? as u32))
+    }
+
+    /// Signals the process that listens.
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_raw(self.pid() as i32).unwrap(), signal).unwrap();
+    }
+
+    /// Waits for the first process.
     pub async fn exit(&mut self) -> ExitStatus {
         soon("the process to exit", self.child.wait()).await.unwrap()
     }
@@ -164,6 +195,14 @@ impl Ringway {
 
 impl Drop for Ringway {
     fn drop(&mut self) {
+        let directory = self.directory.path().to_string_lossy();
+        for pid in self.new_pids("upgrading") {
+            // One that has ended may have left its id to a stranger.
+            let arguments = std::fs::read_to_string(format!("/proc/{pid}/cmdline"));
+            if arguments.is_ok_and(|arguments| arguments.contains(&*directory)) {
+                let _ = kill_process(Pid::from_raw(pid as i32).unwrap(), Signal::KILL);
+            }
+        }
         let log = self.log();
         if std::thread::panicking() {
             log.iter().rev().take(40).rev().for_each(|entry| eprintln!("ringway: {entry}"));

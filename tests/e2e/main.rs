@@ -3,6 +3,7 @@
 mod balancing;
 mod change;
 mod config;
+mod deploy;
 mod examples;
 mod hold;
 mod http;

@@ -8,6 +8,7 @@ use std::{env, io, process};
 
 const POOL: &str = "[pool.web]\n";
 const HOLD: &str = "on_move = \"hold\"\nhold_for = \"1m\"\n";
+const STATE_DIR: &str = "\n[server]\nstate_dir = \"state\"\n";
 const END_OF_UPSTREAMS: &str = "\n]\n";
 
 /// A temporary directory, which is removed when this is dropped.
@@ -18,6 +19,7 @@ impl ScaleOut {
         let directory = env::temp_dir().join(format!("ringway-demo-{:08x}", fastrand::u32(..)));
         DirBuilder::new().mode(0o700).create(&directory)?;
         let files = Self(directory);
+        let served = &format!("{served}{STATE_DIR}");
         let hold = served.replacen(POOL, &format!("{POOL}{HOLD}"), 1);
         let entry = format!("\n  {{ name = \"d\", address = \"{fourth}\" }},{END_OF_UPSTREAMS}");
         fs::write(files.served_file(), served)?;
@@ -44,6 +46,9 @@ Reload with on_move = \"hold\", and put alice to work:
 
 Add d. dave moves there as planned, but alice stays until she has been quiet for a minute:
   cp four.toml {reload} && {ask_everyone}
+
+Drain d for a deploy. Its users move over 3 seconds, and the command returns when none is left:
+  {program} drain d --config ringway.toml --within 3s --wait && {program} status --config ringway.toml
 
 "
         )

@@ -95,7 +95,7 @@ impl Connection {
             if is_overdue && uses_short_timeout {
                 return Poll::Ready(false);
             }
-            let is_wanted = !is_overdue && self.client.listener.closed_at().is_none();
+            let is_wanted = !is_overdue && !self.client.listener.is_closing();
             if is_wanted || http2.phase == Phase::GoingAway {
                 return Poll::Pending;
             }

@@ -126,7 +126,7 @@ async fn the_users_reach_every_backend_and_no_failure_sends_them_all_one_way() {
 #[tokio::test]
 async fn the_scale_out_moves_what_plan_said_but_for_the_key_in_use() {
     let temporary = TempDir::new().unwrap();
-    let mut demo = Demo::start(temporary.path(), "cp four.toml").await;
+    let mut demo = Demo::start(temporary.path(), "drain d").await;
     let directory = Path::new(demo.printed("cd '", "'")).to_owned();
     let mut args = vec!["plan", "--json"];
     args.extend(demo.printed("' plan ", "\n").split(' '));
@@ -148,6 +148,11 @@ async fn the_scale_out_moves_what_plan_said_but_for_the_key_in_use() {
     assert_eq!(planned.stdout, "alice\td\ndave\td\n");
     let share = demo.metric("ringway_upstream_key_share", &[("upstream", "d")]).await;
     assert!((share - plan["pools"]["web"]["moved"].as_f64().unwrap()).abs() < 1e-9, "{plan}");
+
+    let words = demo.printed("' drain ", " &&").split(' ');
+    let drained = ringway(&directory, &Vec::from_iter(["drain"].into_iter().chain(words))).await;
+    assert_eq!(drained.stdout, "d is drained.\n");
+    assert_ne!(demo.backend_of("dave").await, "d");
 
     demo.signal(Signal::INT);
     assert!(soon("the demo to end", demo.child.wait()).await.unwrap().success());

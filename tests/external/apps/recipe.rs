@@ -31,6 +31,11 @@ impl Recipe {
         Self(format!("{settings}\n{}", self.0))
     }
 
+    pub fn without(self, setting: &str) -> Self {
+        let others = self.0.lines().filter(|line| !line.starts_with(&format!("{setting} = ")));
+        Self(Vec::from_iter(others).join("\n"))
+    }
+
     /// Fails if `from` is missing, so that a changed recipe cannot go unnoticed.
     pub fn swap(self, from: &str, to: &str) -> Self {
         assert!(self.0.contains(from), "{from:?} is not in:\n{}", self.0);

@@ -16,7 +16,8 @@ async function serveCommands(commands) {
 
 /**
  * Uses a session once and says where it is, or throws if the session is lost.
- * @typedef {() => Promise<{key: string, server: string}>} UseSession
+ * Its `end`, if it has one, logs out.
+ * @typedef {(() => Promise<{key: string, server: string}>) & {end?: () => Promise<void>}} UseSession
  */
 
 /**
@@ -25,7 +26,7 @@ async function serveCommands(commands) {
  */
 function serveSessions(begin) {
   /** @type {{address: string, failures: number, use: UseSession | null}[]} */
-  const sessions = [];
+  let sessions = [];
   const report = () =>
     Promise.all(
       sessions.map(async (session, number) => {
@@ -44,6 +45,12 @@ function serveSessions(begin) {
     },
     // A report uses every session, so there is nothing more to do.
     work() {},
+    async leave(server) {
+      const places = await report();
+      const leaving = sessions.filter((_, n) => "server" in places[n] && places[n].server === server);
+      sessions = sessions.filter((session) => !leaving.includes(session));
+      await Promise.all(leaving.map((session) => session.use?.end?.()));
+    },
     report,
   });
 }

@@ -22,9 +22,14 @@ serveSessions(async (address) => {
       ? new SSEClientTransport(new URL(`http://${address}/sse`), { fetch: noteId })
       : new StreamableHTTPClientTransport(new URL(`http://${address}/mcp`));
   await client.connect(transport, PATIENCE).catch(close);
-  return async () => {
+  const use = async () => {
     const result = await client.callTool({ name: "name" }, undefined, PATIENCE).catch(close);
     const [{ text }] = /** @type {{text: string}[]} */ (result.content);
     return { key: client.transport?.sessionId ?? idInUrl, server: text };
   };
+  const end = async () => {
+    if (transport instanceof StreamableHTTPClientTransport) await transport.terminateSession();
+    await client.close();
+  };
+  return Object.assign(use, { end });
 });

@@ -80,13 +80,14 @@ class Room {
 }
 
 /** @type {Room[]} */
-const rooms = [];
+let rooms = [];
+let opened = 0;
 
 serveCommands({
   open(address, count) {
     // A slash is escaped in Hocuspocus's URL, so that the key has to be decoded.
     const prefix = isHocuspocus ? "team/" : "room-";
-    for (let n = 0; n < count; n++) rooms.push(new Room(address, prefix + rooms.length));
+    for (let n = 0; n < count; n++) rooms.push(new Room(address, prefix + opened++));
   },
   // A room splits only when somebody joins it after its key has moved.
   work() {
@@ -95,6 +96,11 @@ serveCommands({
       room.members.push(new Member(room));
       room.edit();
     }
+  },
+  leave(server) {
+    const leaving = rooms.filter((room) => room.members[0].server === server);
+    rooms = rooms.filter((room) => !leaving.includes(room));
+    for (const member of leaving.flatMap((room) => room.members)) member.leave();
   },
   report: () => rooms.map((room) => room.report()),
 });

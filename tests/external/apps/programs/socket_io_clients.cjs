@@ -50,7 +50,7 @@ class Session {
 }
 
 /** @type {Session[]} */
-const sessions = [];
+let sessions = [];
 const report = () => Promise.all(sessions.map((session) => session.report()));
 
 serveCommands({
@@ -61,5 +61,11 @@ serveCommands({
     }
   },
   work: report,
+  async leave(server) {
+    const servers = await Promise.all(sessions.map((session) => session.ask()));
+    const leaving = sessions.filter((_, n) => servers[n] === server);
+    sessions = sessions.filter((session) => !leaving.includes(session));
+    for (const { socket } of leaving) socket.disconnect();
+  },
   report,
 });

@@ -53,6 +53,11 @@ impl Clients {
         self.client.ask::<IgnoredAny>(json!(["work"])).await;
     }
 
+    /// Ends the sessions on `server`, as their users do sooner or later.
+    pub async fn leave(&mut self, server: &str) {
+        self.client.ask(json!(["leave", server])).await
+    }
+
     /// In the order in which they were opened.
     pub async fn report(&mut self) -> Vec<Session> {
         self.client.ask(json!(["report"])).await

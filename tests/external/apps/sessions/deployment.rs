@@ -2,10 +2,12 @@
 
 use std::collections::HashSet;
 use std::net::SocketAddr;
+use std::process::Output;
 
 use rustix::process::Signal;
 use serde_json::Value;
-use testkit::{Ringway, eventually};
+use testkit::{Ringway, eventually, run};
+use tokio::task::JoinHandle;
 
 use super::balancer::Balancer;
 use crate::apps::program::{Program, Server};
@@ -57,6 +59,7 @@ impl Deployment {
         let entry = |&(name, more)| self.servers[self.index(name)].entry(more);
         let mut server =
             "[server]\nshutdown_timeout = \"1s\"\naccess_log = \"access.log\"\n".to_owned();
+        server += "state_dir = \"state\"\n";
         if let Some(store) = &self.store {
             server += &format!("store = \"redis://{}/0\"\n", store.address());
         }
@@ -126,6 +129,13 @@ impl Deployment {
         self.wait_for_health(name, false).await;
     }
 
+    /// As a deploy does, without a look at what Ringway makes of it.
+    pub async fn restart(&mut self, name: &str) {
+        let index = self.index(name);
+        self.servers[index].kill().await;
+        self.servers[index].restart().await;
+    }
+
     pub async fn recover(&mut self, name: &str) {
         let index = self.index(name);
         self.servers[index].restart().await;
@@ -177,13 +187,32 @@ impl Deployment {
         self.send_to(&self.addresses());
     }
 
+    /// Starts `ringway upgrade` for every replica.
+    pub fn upgrade_in_background(&self) -> Vec<JoinHandle<Output>> {
+        let upgrade = |replica: &Ringway| {
+            let directory = replica.directory.path().to_owned();
+            tokio::spawn(async move { run(&directory, &["upgrade", "--config", "."], b"").await })
+        };
+        self.replicas.iter().map(upgrade).collect()
+    }
+
+    /// The lines of the access logs that tell of an error.
+    pub fn failed_requests(&self) -> Vec<Value> {
+        let lines = self.replicas.iter().flat_map(access_log);
+        lines.filter(|line| line["status"].as_u64().unwrap() >= 400).collect()
+    }
+
     /// How many keys are in the access log of every replica.
     pub fn keys_seen_by_all(&self) -> usize {
         let keys = |replica: &Ringway| -> HashSet<String> {
-            let log = std::fs::read_to_string(replica.path("access.log")).unwrap();
-            let lines = log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
+            let lines = access_log(replica).into_iter();
             lines.filter_map(|line| Some(line["key_hash"].as_str()?.to_owned())).collect()
         };
         self.replicas.iter().map(keys).reduce(|a, b| &a & &b).unwrap().len()
     }
+}
+
+fn access_log(replica: &Ringway) -> Vec<Value> {
+    let log = std::fs::read_to_string(replica.path("access.log")).unwrap();
+    log.lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
 }

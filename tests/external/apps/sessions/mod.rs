@@ -4,6 +4,7 @@ mod balancer;
 mod clients;
 mod deployment;
 mod recipes;
+mod rolling_deploy;
 mod scenario;
 
 use self::clients::{Affinity, Clients, Session};

@@ -20,7 +20,7 @@ enum Disruption {
 }
 
 pub struct Scenario {
-    deployment: Deployment,
+    pub deployment: Deployment,
     clients: Clients,
     affinity: Affinity,
     sessions: Vec<Session>,
@@ -54,7 +54,7 @@ impl Scenario {
         scenario.restart_the_replicas().await;
     }
 
-    async fn start(app: App, replicas: usize) -> Self {
+    pub async fn start(app: App, replicas: usize) -> Self {
         let deployment = Deployment::start(&app.server, app.recipe, replicas).await;
         let clients = Clients::start(app.clients, app.affinity);
         let mut scenario =
@@ -124,6 +124,19 @@ impl Scenario {
             self.check(&format!("the restart of replica {index}"), Disruption::WebSockets).await;
         }
         self.open("the restarts", NEW_SESSIONS).await;
+    }
+
+    /// No session may have noticed `stage`, and new ones go to exactly `servers`.
+    pub async fn expect_no_loss(&mut self, stage: &str, servers: &[&str]) {
+        self.check(stage, Disruption::Nothing).await;
+        let first_new = self.sessions.len();
+        self.open(stage, NEW_SESSIONS).await;
+        self.expect_servers(stage, first_new, servers);
+    }
+
+    pub async fn end_sessions_on(&mut self, server: &str) {
+        self.clients.leave(server).await;
+        self.sessions.retain(|session| session.server != server);
     }
 
     /// New sessions must work at their first try.

@@ -1,0 +1,223 @@
+//! Keeps two neighbouring processes in step: their keys, their drains, and what each still has at
+//! each upstream. A process in the middle of a chain passes on what its two neighbours say.
+
+use std::cell::RefCell;
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep};
+
+use super::message::{Channel, Message, Reader, Step, Writer};
+use crate::hold::Digest;
+use crate::net::Task;
+use crate::process::Process;
+use crate::runtime::clock;
+use crate::runtime::overlap::{Neighbour, Waiters};
+use crate::state::{Export, Feeds, Now, Record, Tables};
+
+/// How long a change that no request waits for may stay unsent.
+const SEND_INTERVAL: Duration = Duration::from_millis(50);
+const REPORT_INTERVAL: Duration = Duration::from_millis(250);
+const MAX_QUEUED: usize = 256;
+
+/// What a process's two links share.
+pub struct Links {
+    process: Rc<Process>,
+    /// Messages to pass on, for each [`Neighbour`].
+    relays: [RefCell<Option<mpsc::Sender<Message>>>; 2],
+}
+
+/// It runs for as long as it is kept.
+pub struct Link {
+    /// Unbounded, since a step must not be lost. There is one for each reload at the most.
+    outgoing: mpsc::UnboundedSender<Step>,
+    incoming: mpsc::UnboundedReceiver<Step>,
+    _task: Task,
+}
+
+impl Link {
+    /// The step follows every change that has been made so far.
+    pub fn send(&self, step: Step) {
+        let _ = self.outgoing.send(step);
+    }
+
+    /// `None` once the other process has ended.
+    pub async fn next(&mut self) -> Option<Step> {
+        self.incoming.recv().await
+    }
+}
+
+impl Links {
+    pub fn new(process: Rc<Process>) -> Rc<Self> {
+        Rc::new(Self { process, relays: Default::default() })
+    }
+
+    /// A newer neighbour is first sent every key, and then [`Step::Copied`].
+    pub(super) fn start(self: &Rc<Self>, neighbour: Neighbour, channel: Channel) -> Link {
+        let (outgoing, steps) = mpsc::unbounded_channel();
+        let (received_steps, incoming) = mpsc::unbounded_channel();
+        let (relay, relayed) = mpsc::channel(MAX_QUEUED);
+        self.relays[neighbour as usize].replace(Some(relay));
+        let (pings, received) = Default::default();
+        let connection = Connection { links: self.clone(), neighbour, pings, received };
+        let task = Task::spawn(async move {
+            let Channel { reader, writer } = channel;
+            let sending = async {
+                let _ = connection.send(writer, steps, relayed).await;
+                // The neighbour has gone, but its last messages may still be unread.
+                std::future::pending().await
+            };
+            // Sending begins first, so that it follows the tables before anything is merged.
+            tokio::select! {
+                biased;
+                () = sending => {}
+                () = connection.receive(reader, received_steps) => {}
+            }
+        });
+        Link { outgoing, incoming, _task: task }
+    }
+
+    /// A neighbour that is too far behind misses the message. Later ones make up for it.
+    fn relay(&self, to: Neighbour, message: Message) {
+        if let Some(relay) = &*self.relays[to as usize].borrow() {
+            let _ = relay.try_send(message);
+        }
+    }
+}
+
+struct Connection {
+    links: Rc<Links>,
+    neighbour: Neighbour,
+    /// Those that have had no pong, the oldest first.
+    pings: RefCell<VecDeque<Ping>>,
+    /// The records that have come since changes were last sent. They are not sent back, because
+    /// the neighbour may have ended the key by then, and would take it for a new one.
+    received: RefCell<HashMap<(String, Digest), Record>>,
+}
+
+struct Ping {
+    number: u64,
+    waiters: Vec<oneshot::Sender<()>>,
+}
+
+impl Connection {
+    async fn receive(&self, mut reader: Reader, steps: mpsc::UnboundedSender<Step>) {
+        let process = &self.links.process;
+        while let Some(message) = reader.next().await {
+            match message {
+                Message::Step(step) => drop(steps.send(step)),
+                Message::Hello(_) => {}
+                Message::Record(record) => {
+                    self.received.borrow_mut().extend(record.key().zip(Some(record.clone())));
+                    Tables::of(&process.snapshot()).merge(record, Now::read());
+                }
+                Message::Report(report) => {
+                    self.neighbour.note_sign_of_life();
+                    self.links.relay(self.neighbour.other(), Message::Report(report.clone()));
+                    process.replica.borrow_mut().receive(report, clock::micros_now());
+                }
+                Message::Ping(number) => self.answer_ping(number),
+                Message::Pong(number) => {
+                    let mut pings = self.pings.borrow_mut();
+                    while let Some(ping) = pings.pop_front_if(|ping| ping.number <= number) {
+                        ping.waiters.into_iter().for_each(|waiter| _ = waiter.send(()));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Reading goes on meanwhile, since the other neighbour may be waiting for this one in turn.
+    fn answer_ping(&self, number: u64) {
+        let links = self.links.clone();
+        let neighbour = self.neighbour;
+        tokio::task::spawn_local(async move {
+            neighbour.other().wait().await;
+            links.relay(neighbour, Message::Pong(number));
+        });
+    }
+
+    async fn send(
+        &self,
+        writer: Writer,
+        mut steps: mpsc::UnboundedReceiver<Step>,
+        mut relayed: mpsc::Receiver<Message>,
+    ) -> io::Result<()> {
+        let mut sender = Sender::new(writer, self);
+        if self.neighbour == Neighbour::Newer {
+            sender.send(None).await?;
+            while !sender.export.is_finished() {
+                sender.send(None).await?;
+            }
+        } else {
+            // Only changes go to the older process, which has every other key.
+            sender.feeds.take(Tables::of(&self.links.process.snapshot()), Now::read());
+        }
+        let mut waiters: Waiters = self.neighbour.join();
+        if self.neighbour == Neighbour::Newer {
+            sender.report_due = Instant::now();
+            sender.send(Some(Message::Step(Step::Copied))).await?;
+        }
+        for number in 0.. {
+            let mut waiting = Vec::new();
+            let pause = if sender.export.is_finished() { SEND_INTERVAL } else { Duration::ZERO };
+            let message = tokio::select! {
+                Some(step) = steps.recv() => Some(Message::Step(step)),
+                Some(message) = relayed.recv() => Some(message),
+                1.. = waiters.recv_many(&mut waiting, usize::MAX) => {
+                    self.pings.borrow_mut().push_back(Ping { number, waiters: waiting });
+                    Some(Message::Ping(number))
+                }
+                () = sleep(pause) => None,
+            };
+            sender.send(message).await?;
+        }
+        Ok(())
+    }
+}
+
+struct Sender<'a> {
+    writer: Writer,
+    connection: &'a Connection,
+    feeds: Feeds,
+    export: Export,
+    report_due: Instant,
+    drains_version: u64,
+}
+
+impl<'a> Sender<'a> {
+    fn new(writer: Writer, connection: &'a Connection) -> Self {
+        let (feeds, export, drains_version) = Default::default();
+        Self { writer, connection, feeds, export, report_due: Instant::now(), drains_version }
+    }
+
+    /// Sends what has changed, and then `message`.
+    async fn send(&mut self, message: Option<Message>) -> io::Result<()> {
+        let now = Now::read();
+        let tables = Tables::of(&self.connection.links.process.snapshot());
+        let mut changes = self.feeds.take(tables, now);
+        let received = self.connection.received.take();
+        changes.records.retain(|record| {
+            !record.key().and_then(|key| received.get(&key)).is_some_and(|it| record.repeats(it))
+        });
+        if !changes.are_complete {
+            self.export = self.feeds.export();
+        }
+        let records = changes.records.into_iter().chain(self.export.next_batch(now));
+        let report = self.report_if_due();
+        self.writer.send(records.map(Message::Record).chain(report).chain(message)).await
+    }
+
+    fn report_if_due(&mut self) -> Option<Message> {
+        let replica = self.connection.links.process.replica.borrow();
+        if Instant::now() < self.report_due && self.drains_version == replica.drains_version() {
+            return None;
+        }
+        self.report_due = Instant::now() + REPORT_INTERVAL;
+        self.drains_version = replica.drains_version();
+        Some(Message::Report(replica.report()))
+    }
+}
