@@ -175,6 +175,7 @@ fn read_pools(values: &[Value]) -> Vec<Arc<Pool>> {
         pools.push(Arc::new(pool));
     }
     pools.sort_by(|a, b| a.name.cmp(&b.name));
+    super::hold_groups::check(values, &pools);
     pools
 }
 

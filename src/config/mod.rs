@@ -12,6 +12,7 @@ mod files;
 pub mod fuzz;
 mod health;
 mod hold;
+mod hold_groups;
 mod key;
 mod key_options;
 mod kubernetes;

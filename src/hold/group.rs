@@ -1,5 +1,6 @@
 //! What the pools with one `hold_group` share. It outlasts reloads.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 
 use super::holder::{Holders, lock};
@@ -8,6 +9,8 @@ use super::table::{Limits, SHARDS, Table};
 pub struct Group {
     pub name: String,
     pub holders: Arc<Holders>,
+    /// The configuration names every upstream of its pools, so none is yet to be discovered.
+    pub is_static: AtomicBool,
     table: Mutex<Option<Arc<Table>>>,
     shards: usize,
 }
@@ -18,7 +21,13 @@ impl Group {
     }
 
     pub(super) fn with_shards(name: &str, shards: usize) -> Self {
-        Self { name: name.to_owned(), holders: Arc::default(), table: Mutex::default(), shards }
+        Self {
+            name: name.to_owned(),
+            holders: Arc::default(),
+            is_static: false.into(),
+            table: Mutex::default(),
+            shards,
+        }
     }
 
     /// `None` if none of the group's pools holds keys.

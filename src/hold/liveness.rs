@@ -41,6 +41,8 @@ pub struct Evidence {
     pub is_listed_by_peer: bool,
     pub is_reached_by_peer: bool,
     pub is_gone_for_peer: bool,
+    /// The configuration names all of the group's upstreams.
+    pub is_group_static: bool,
     /// When this replica last saw none of the group's upstreams up.
     pub last_outage: Option<Time>,
 }
@@ -111,7 +113,7 @@ impl Liveness {
         }
 
         let is_deciding = match self.refusing_since {
-            Some(since) => !rules.wait_for_restart && now < since + MAX_DECIDING,
+            Some(since) => now < since + MAX_DECIDING,
             None => sight.is_none() && now < self.up_at + DISCOVERY_WAIT,
         };
         let doubt = Doubt {
@@ -126,6 +128,10 @@ impl Liveness {
         // A replica that has just started takes the word of those that watched it go.
         if evidence.is_gone_for_peer && !self.was_ever_reached {
             return now;
+        }
+        // It was removed before this replica started, and nothing can bring it back but a reload.
+        if evidence.is_group_static && evidence.sight.is_none() && !evidence.is_listed_by_peer {
+            return self.reached_at + DISCOVERY_WAIT;
         }
         let move_after = rules.move_after.as_micros() as Time;
         let recovered = evidence.last_outage.map_or(0, |at| at + RECOVERY_WAIT.min(move_after));

@@ -1,7 +1,8 @@
 //! Which upstream has each key, and when that may change. Nothing here knows of HTTP.
 //!
 //! All but [`store`] is a state machine without sockets, clocks or tasks: callers pass in the time
-//! and the messages. The proxy and the simulation drive the same code.
+//! and the messages. Only a [`Lease`] that is dropped without being ended reads the clock.
+//! The proxy and the simulation drive the same code.
 
 #![allow(dead_code, unused_imports, reason = "the commands and the state file will use the rest")]
 

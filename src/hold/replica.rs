@@ -325,6 +325,7 @@ impl GroupState {
                 sight: state.sight,
                 are_peers_known,
                 last_outage: self.last_outage,
+                is_group_static: self.group.is_static.load(Relaxed),
                 ..Evidence::default()
             };
             if state.sight != Some(Sight::Up) {

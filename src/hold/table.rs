@@ -113,8 +113,9 @@ impl Table {
     pub fn end(&self, digest: Digest, now: Time) {
         self.edit(digest, now, |slot| {
             let Some(entry) = slot.held() else { return };
-            // A key that was used once may be made up, and those must not fill the store.
-            let is_guess = entry.record.rank == Rank::Placed;
+            // Clients can make up keys without end, and the marks of those must not fill the store.
+            let least_real = if self.learns.load(Relaxed) { Rank::Learned } else { Rank::Reused };
+            let is_guess = entry.record.rank < least_real;
             slot.remove(Some(if is_guess { Stored::Absent } else { Stored::Ended }));
         });
     }

@@ -110,6 +110,35 @@ fn an_upstream_that_only_the_store_names_is_in_doubt_until_move_after() {
 }
 
 #[test]
+fn in_a_static_group_an_upstream_that_no_replica_lists_is_gone_after_a_second() {
+    let [mut process, mut peer] = [1, 2].map(Process::new);
+    process.group.is_static.store(true, std::sync::atomic::Ordering::Relaxed);
+    process.claim(0, "a").end(START);
+    peer.pass(100, Some(Sight::Down));
+    process.replica.receive(peer.replica.report(), START);
+    assert_eq!(process.pass(2500, None), Standing::InDoubt);
+    assert_eq!(process.pass(1000, None), Standing::Gone);
+}
+
+#[test]
+fn where_ids_are_learned_only_a_learned_key_leaves_a_mark_in_the_store_when_it_ends() {
+    let process = Process::new(1);
+    let table = &process.table;
+    table.set_has_store(true, START);
+    table.learn(key(0), START, &process.holder("a"), Holder::is_gone).end(START);
+    process.claim(1, "a").stop_waiting(START);
+    process.claim(1, "a").end(START);
+    assert_eq!(table.rank_of(key(1), START), Some(Rank::Reused));
+    let writes = || table.next_writes(outbox::Priority::Urgent, 10, START);
+    writes();
+    table.resend_writes(START);
+    (0..2).for_each(|number| table.end(key(number), START));
+    let writes = writes();
+    let wanted = |number| &writes.iter().find(|write| write.digest == key(number)).unwrap().wanted;
+    assert_eq!([wanted(0), wanted(1)], [&Stored::Ended, &Stored::Absent]);
+}
+
+#[test]
 fn a_peer_that_reaches_an_upstream_keeps_it_from_being_gone_until_that_peer_stops() {
     let [mut process, mut peer] = [1, 2].map(Process::new);
     peer.pass(100, Some(Sight::Up));

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use crate::config::{OnMove, Pool};
+use crate::config::{OnMove, Pool, UpstreamSource};
 use crate::hold::{Group, Limits};
 
 #[derive(Default)]
@@ -27,6 +28,10 @@ impl Groups {
         for (name, limits) in limits {
             let group = self.0.entry(name.to_owned()).or_insert_with(|| Group::new(name).into());
             group.set_limits(limits);
+            let in_group = pools.iter().filter(|pool| pool.hold_group() == name);
+            let mut entries = in_group.flat_map(|pool| &pool.upstreams);
+            let is_static = entries.all(|it| matches!(it.source, UpstreamSource::One { .. }));
+            group.is_static.store(is_static, Relaxed);
         }
     }
 

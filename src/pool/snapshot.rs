@@ -96,12 +96,16 @@ impl PoolSnapshot {
         self.states.iter().filter_map(|state| Some(state.ramp?.next_step(length))).min()
     }
 
-    /// What this replica sees of a member now.
+    /// What this replica sees of a member now. One that works is reached, even while it is kept
+    /// out of the ring.
     pub fn sight(&self, member: usize) -> Sight {
         let state = &self.states[member];
-        if self.members[member].upstream.health.is_refusing() {
+        let upstream = &self.members[member].upstream;
+        if upstream.health.is_refusing() {
             Sight::Refusing
-        } else if state.healthy && state.role.availability != Availability::NotReady {
+        } else if state.role.availability != Availability::NotReady
+            && (state.healthy || upstream.is_recovering())
+        {
             Sight::Up
         } else {
             Sight::Down

@@ -47,6 +47,21 @@ impl Checker {
 }
 
 impl Upstream {
+    /// Whether it works although it is not up: it is ejected, or has yet to pass `rise` checks.
+    pub fn is_recovering(&self) -> bool {
+        match self.health.get() {
+            Health::Ejected { failed_checks: 0, .. } | Health::Down { passed_checks: 1.., .. } => {
+                true
+            }
+            // It has restarted and answers requests, and its next check is still to come.
+            Health::Down { outage, .. } => {
+                outage.refuses_connections
+                    && self.good_responses() != self.responses_at_last_check.load(Relaxed)
+            }
+            _ => false,
+        }
+    }
+
     /// Finds out whether it takes connections, as a request would.
     pub async fn test_connection(&self, limit: Duration) {
         let _ = self.dial_for_request(limit, self.dial(self.endpoint.protocol, None, limit)).await;

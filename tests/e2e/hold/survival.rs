@@ -211,6 +211,53 @@ async fn with_wait_for_restart_an_upstream_that_refuses_connections_is_only_in_d
 }
 
 #[tokio::test]
+async fn with_wait_for_restart_a_request_waits_through_a_short_restart() {
+    let mut backends = servers();
+    let text = site_of(&format!("{HOLD}\nwait_for_restart = true"), &backends);
+    let ringway = Ringway::start(&text.replace("50ms", "1h")).await;
+    let [key] = some_keys_of("a");
+    visit(&ringway, &key).await;
+    backends[0].stop().await;
+    let restart = async {
+        wait_for_doubt(&ringway, 0, 0.7).await;
+        backends[0].restart();
+    };
+    tokio::join!(async { assert_eq!(visit(&ringway, &key).await, "a") }, restart);
+}
+
+#[tokio::test]
+async fn an_upstream_that_passes_its_checks_keeps_its_keys_while_it_is_ejected_or_rising() {
+    for is_ejected in [true, false] {
+        let backends = servers();
+        let text = site_of(&format!("{HOLD}\nmove_after = '2s'\neject_on = [503]"), &backends);
+        let ringway = Ringway::start(&text.replace("rise = 1", "rise = 100")).await;
+        let [key] = some_keys_of("a");
+        let mut socket = join(&ringway, &key, "a").await;
+        backends[0].set_healthy(is_ejected);
+        for _ in 0..if is_ejected { 3 } else { 0 } {
+            ringway.get("/", &[("x-user", &key), ("x-fail", "a")]).await;
+        }
+        ringway.wait_for_health("a", false).await;
+        backends[0].set_healthy(true);
+        ringway.wait_for_health("a", true).await;
+        assert_eq!(visit(&ringway, &key).await, "a");
+        assert!(socket.echoes().await);
+    }
+}
+
+#[tokio::test]
+async fn check_warns_of_a_pool_that_lacks_an_upstream_of_its_hold_group() {
+    let backends = servers();
+    let other =
+        format!("[pool.ws]\n{HOLD}\nhold_group = 'web'\n{}", Backend::upstreams(&backends[..1]));
+    let routes = "[[route]]\npath = '/socket'\npool = 'ws'\n[[route]]\npool = 'web'";
+    let output =
+        run_on(&format!("{}\n{other}\n{routes}", site_of(HOLD, &backends)), &["check"]).await;
+    let said = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success() && said.contains("lacks its upstream b"), "{said}");
+}
+
+#[tokio::test]
 async fn requests_with_one_dead_pin_meet_on_one_upstream() {
     let mut backends = ["a", "b", "c", "d"].map(server);
     let text = |backends: &[Backend]| {
