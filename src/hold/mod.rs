@@ -4,8 +4,6 @@
 //! and the messages. Only a [`Lease`] that is dropped without being ended reads the clock.
 //! The proxy and the simulation drive the same code.
 
-#![allow(dead_code, unused_imports, reason = "the commands and the state file will use the rest")]
-
 mod digest;
 mod drains;
 mod entry;
@@ -37,7 +35,7 @@ pub use lease::{Lease, Lookup};
 pub use liveness::{MoveRules, Sight};
 pub use moves::{MoveReason, Moves};
 pub use record::Rank;
-pub use replica::{Event, GroupObservation, Observation, Replica, Usage};
+pub use replica::{Event, GroupObservation, Observation, Replica};
 pub use report::{Drain, Report};
 pub use saved::{Feed, KeyChange, SavedKey};
 #[cfg(fuzzing)]
