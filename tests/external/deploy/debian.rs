@@ -1,13 +1,14 @@
 //! The Debian package, unpacked. `deploy/debian/trial` installs it.
 
 use std::fs;
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Output};
 
 use tempfile::TempDir;
-use testkit::{Backend, Ringway, binary};
+use testkit::{Backend, Ringway, binary, config, output_of, printed, with_server};
 
-use super::tool::{files, shipped, succeeds, swap, tool};
+use super::tool::{files, shipped, shipped_text, succeeds, swap, tool};
 
 const CONTENTS: &[&str] = &[
     "-rwxr-xr-x usr/bin/ringway",
@@ -77,4 +78,37 @@ async fn the_packaged_binary_serves_the_packaged_configuration() {
     ringway.ready().await;
     let reply = ringway.get("/", &[("x-user-id", "alice")]).await;
     assert_eq!((reply.status, reply.header("x-upstream")), (200, Some(reply.text())));
+}
+
+/// Runs `postinst` for `ringway`'s configuration, with stand-ins for systemd's programs.
+async fn configure_package(ringway: &Ringway) -> Output {
+    let root = TempDir::new().unwrap();
+    symlink(binary(), root.path().join("ringway")).unwrap();
+    for name in ["systemd-sysusers", "deb-systemd-helper", "systemctl"] {
+        symlink("/bin/true", root.path().join(name)).unwrap();
+    }
+    symlink("/bin/false", root.path().join("deb-systemd-invoke")).unwrap();
+    let mut script = shipped_text("debian/postinst");
+    script = swap(&script, "restart ringway.service >/dev/null || true", "|| echo restarted");
+    script = swap(&script, "/etc/ringway", ringway.directory.path().to_str().unwrap());
+    for directory in ["/run/systemd/system", "/var/log/ringway"] {
+        script = swap(&script, directory, root.path().to_str().unwrap());
+    }
+    let mut shell = tokio::process::Command::new("/bin/sh");
+    shell.args(["-c", &script, "postinst", "configure"]).env_clear().env("PATH", root.path());
+    output_of(&mut shell, b"").await
+}
+
+#[tokio::test]
+async fn the_package_upgrades_a_process_that_has_a_control_socket_and_restarts_any_other() {
+    let a = Backend::start("a");
+    let plain = config("", &Backend::upstreams([&a]));
+    let ringway = Ringway::start(&plain).await;
+    assert_eq!(printed(configure_package(&ringway).await), "restarted\n");
+
+    let ringway = Ringway::start(&with_server(&plain, "state_dir = 'state'")).await;
+    let output = printed(configure_package(&ringway).await);
+    assert!(output.contains("is serving") && !output.contains("restarted"), "{output}");
+    ringway.wait_for_log("upgraded").await;
+    assert_eq!(ringway.get("/", &[]).await.text(), "a");
 }
