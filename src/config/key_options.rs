@@ -54,13 +54,11 @@ fn read_group(table: &Section, regex: Option<&Pattern>) -> Option<usize> {
 
 /// Groups in different alternatives, as in `a(.)|b(.)`, leave no doubt about which is the key.
 fn warn_of_several_groups(value: Value, regex: &Pattern) {
-    let named = regex.capture_names().flatten().next();
-    let meant = match (regex.static_captures_len(), named) {
-        (Some(..=2), _) => return,
-        (_, Some(name)) if regex.group_named(name) == Some(1) => return,
-        (_, Some(name)) => format!("{name:?}"),
-        (Some(groups), None) => (groups - 1).to_string(),
-        (None, None) => return,
+    let meant = match regex.capture_names().flatten().last() {
+        _ if regex.static_captures_len().unwrap_or(regex.captures_len()) <= 2 => return,
+        Some(name) if regex.group_named(name) == Some(1) => return,
+        Some(name) => format!("{name:?}"),
+        None => "2".to_owned(),
     };
     value.warn(format!(
         "only the first group is the key; add group = {meant} if that one is meant, or else group = 1"

@@ -133,6 +133,12 @@ fn mismatch(learn: &[Learn], key: &KeySpec) -> Option<String> {
             ));
         }
     }
+    let is_url = |rule: &&Learn| rule.source == LearnSource::Header(http::header::LOCATION);
+    let decodes_alike =
+        |rule: &Learn| sources.iter().any(|it| it.options.decode == rule.options.decode);
+    if !learn.iter().filter(is_url).all(decodes_alike) {
+        return Some("an id with a percent-encoded character would never be found; set `decode` in both `key` and `learn`".into());
+    }
     let agrees =
         |rule: &Learn| sources.iter().any(|it| it.options.lowercase == rule.options.lowercase);
     (!learn.iter().all(agrees)).then(|| {

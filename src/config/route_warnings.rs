@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use ipnet::IpNet;
+use percent_encoding::percent_decode_str;
 
 use super::listener::Listener;
 use super::path_search::{GaveUp, PathSearch};
@@ -18,7 +19,9 @@ pub struct WrittenRoute<'a> {
 }
 
 pub fn check(written: &[WrittenRoute], listeners: &[Arc<Listener>]) {
-    let mut routes: Vec<&WrittenRoute> = written.iter().collect();
+    let decodes = listeners.iter().any(|listener| listener.decode_paths);
+    let decoded: Vec<_> = written.iter().filter(|_| decodes).map(with_decoded_path).collect();
+    let mut routes: Vec<&WrittenRoute> = if decodes { &decoded } else { written }.iter().collect();
     routes.sort_by_key(|it| it.route.precedence());
     let mut search = PathSearch::default();
     if let Some(route) = needless_route(&routes, listeners, &mut search) {
@@ -28,12 +31,13 @@ pub fn check(written: &[WrittenRoute], listeners: &[Arc<Listener>]) {
         );
     }
     for (index, guard) in routes.iter().enumerate().filter(|(_, it)| is_access_guard(&it.route)) {
-        if warn_if_lifted(guard, &routes[..index], listeners, &mut search).is_err() {
+        let checked = warn_if_lifted(guard, &routes[..index], listeners, &mut search)
+            .and_then(|()| warn_if_rewritten_into(guard, &routes, &mut search));
+        if checked.is_err() {
             guard.value.warn("the routes are too many or too complex to check that none lifts this guard or those after it");
             break;
         }
     }
-    let decodes = listeners.iter().any(|listener| listener.decode_paths);
     let mut checked = HashSet::new();
     for WrittenRoute { route, value } in written {
         let Some(regex) = route.path.regex().filter(|it| checked.insert(it.as_str())) else {
@@ -42,13 +46,33 @@ pub fn check(written: &[WrittenRoute], listeners: &[Arc<Listener>]) {
         let text = regex.as_str();
         if ["~ ", "~* ", "^~ ", "= "].iter().any(|modifier| text.starts_with(modifier)) {
             value.warn("`path_regex` starts with a modifier of nginx's, which is read as text; delete it, and write (?i) for ~*");
-        } else if !decodes && search.find("/", &[regex], &[]) == Ok(None) {
+        } else if decodes && has_percent_escape(text) {
+            value.warn("with `decode_paths`, `path_regex` sees the decoded path; write the character itself in place of its %XX");
+        } else if (!decodes || text.contains(r"\?")) && search.find("/", &[regex], &[]) == Ok(None)
+        {
             value.warn(match text.contains(r"\?") {
                 true => "`path_regex` sees the path without its query, so this never matches; use `query`",
                 false => "`path_regex` matches no path, since a path starts with a slash and is percent-encoded; see `decode_paths`",
             });
         }
     }
+}
+
+/// The route as a listener with `decode_paths` compares it.
+fn with_decoded_path<'a>(written: &WrittenRoute<'a>) -> WrittenRoute<'a> {
+    let mut route = Route::clone(&written.route);
+    if let PathPattern::Exact(path) | PathPattern::Prefix(path) = &mut route.path
+        && !path.to_ascii_uppercase().contains("%2F")
+    {
+        *path = percent_decode_str(path).decode_utf8_lossy().into_owned();
+    }
+    WrittenRoute { route: route.into(), value: written.value }
+}
+
+/// `%2F` does not count, because it is never decoded.
+fn has_percent_escape(text: &str) -> bool {
+    let mut escapes = text.split('%').skip(1).filter_map(|rest| rest.get(..2));
+    escapes.any(|hex| u8::from_str_radix(hex, 16).is_ok_and(|byte| byte != b'/'))
 }
 
 /// Finds a route that sends requests to the only pool, where they would go without it.
@@ -134,6 +158,61 @@ fn warn_if_lifted(
     Ok(())
 }
 
+/// Warns of the routes whose `strip_prefix` or `replace_prefix` gives the guard's pool a path that
+/// the guard covers.
+fn warn_if_rewritten_into(
+    guard: &WrittenRoute,
+    routes: &[&WrittenRoute],
+    search: &mut PathSearch,
+) -> Result<(), GaveUp> {
+    let Route { action: Action::Pool(guarded_pool), new_prefix: None, .. } = &*guard.route else {
+        return Ok(());
+    };
+    for WrittenRoute { route, value } in routes {
+        search.spend(1)?;
+        let Route { action: Action::Pool(pool), new_prefix: Some(prefix), .. } = &**route else {
+            continue;
+        };
+        // A guard inside the route's own prefix is meant for paths before the rewrite.
+        let is_inside = is_within(&guard.route, route);
+        if pool != guarded_pool
+            || is_inside
+            || is_as_strict(route, &guard.route)
+            || opens_to_all(route)
+        {
+            continue;
+        }
+        let rewritten =
+            Route { path: PathPattern::Prefix(prefix.to_string()), ..Route::clone(route) };
+        let Some(path) = common_path(&rewritten, &guard.route, &[], search)? else { continue };
+        let PathPattern::Prefix(own_prefix) = &route.path else { continue };
+        let sent = format!("{own_prefix}{}", path.get(prefix.len()..).unwrap_or_default());
+        let sent = Route { path: PathPattern::Exact(sent), ..Route::clone(route) };
+        let guards_sent = |other: &&WrittenRoute| {
+            is_as_strict(&other.route, &guard.route) && is_within(&sent, &other.route)
+        };
+        search.spend(routes.len())?;
+        if !routes.iter().any(guards_sent) {
+            value.warn(format!(
+                "this can forward a request as {path}, which the route in {} guards in the same pool; \
+                 guard the path before its rewrite too, or write allow = [\"0.0.0.0/0\", \"::/0\"] if this is meant",
+                guard.value.place(),
+            ));
+        }
+    }
+    Ok(())
+}
+
+fn opens_to_all(route: &Route) -> bool {
+    route
+        .access
+        .allow
+        .as_deref()
+        .unwrap_or_default()
+        .iter()
+        .any(|network| network.prefix_len() == 0)
+}
+
 fn advice(route: &Route, guard: &Route, setting: &str) -> String {
     match (is_within(route, guard), route.host == guard.host) {
         (true, _) => format!(
@@ -171,6 +250,8 @@ fn is_as_strict(route: &Route, guard: &Route) -> bool {
 
 /// Whether `route` is plainly meant to open a part of what `guard` covers.
 fn is_exception(route: &Route, guard: &Route) -> bool {
+    // An `allow` for a few networks does not show that its writer has thought of the guard's `deny`.
+    let widens_allow = route.access.allow.is_some() && guard.access.deny.is_empty();
     is_within(route, guard)
-        && (route.access.allow.is_some() || matches!(guard.action, Action::Respond { .. }))
+        && (widens_allow || opens_to_all(route) || matches!(guard.action, Action::Respond { .. }))
 }

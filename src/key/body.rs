@@ -53,7 +53,7 @@ impl BodyKeys {
                 return Self::default();
             }
             // Some clients name a coding that they do not apply.
-            if !decoded.is_corrupt {
+            if !decoded.is_corrupt && !decoded.is_truncated {
                 body = decoded.bytes.into();
             }
         }

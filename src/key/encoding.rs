@@ -20,6 +20,8 @@ pub struct Decoded {
     pub bytes: Vec<u8>,
     /// Whether decoding stopped at invalid data, rather than at the limit or the end of the input.
     pub is_corrupt: bool,
+    /// Whether the input ended before the compressed data did.
+    pub is_truncated: bool,
 }
 
 impl Encoding {
@@ -50,6 +52,7 @@ impl Encoding {
         };
         let mut bytes = Vec::new();
         let result = decoder.take(limit).read_to_end(&mut bytes);
-        Decoded { bytes, is_corrupt: result.is_err_and(|it| it.kind() != ErrorKind::UnexpectedEof) }
+        let is_truncated = result.as_ref().is_err_and(|it| it.kind() == ErrorKind::UnexpectedEof);
+        Decoded { bytes, is_corrupt: result.is_err() && !is_truncated, is_truncated }
     }
 }

@@ -160,6 +160,9 @@ async fn a_compressed_body_gives_its_key_up_to_the_buffers_size_and_arrives_as_i
                 );
             }
         }
+        let mut cut = compressed(coding, "user=a-name-that-the-end-of-the-data-cuts-short");
+        cut.truncate(cut.len() - 12);
+        assert_eq!(ringway.connect().await.send("POST", "/", &headers, cut).await.status, 400);
         let too_long = compressed(coding, &format!("{:10001}", "user=ann&"));
         assert_eq!(ringway.connect().await.send("POST", "/", &headers, too_long).await.status, 400);
     }

@@ -60,6 +60,16 @@ async fn other_likely_mistakes_name_the_setting_that_was_meant() {
         (r"{ path_regex = '~* \.php$', respond = 200 }", "write (?i)"),
         (r"{ path_regex = '^/a\?b=1', respond = 200 }", "use `query`"),
         ("{ path_regex = '^admin', respond = 200 }", "matches no path"),
+        (
+            &format!(
+                "{{ path_prefix = '/app/admin', {GUARD} }}, {{ path_prefix = '/v1', replace_prefix = '/app', pool = 'web' }}"
+            ),
+            "forward a request as /app/admin,",
+        ),
+        (
+            "{ path_prefix = '/a', deny = '10.1.0.0/16', pool = 'web' }, { path = '/a/b', allow = '10.0.0.0/8', pool = 'web' }",
+            "lifts its `deny`",
+        ),
         ("{ host = '_', respond = 200 }", "leave `host` out"),
         ("{ pool = 'web', request_headers.set.A = '%[src]' }", "write {client_ip}"),
         ("{ redirect = '/%[req.hdr(x-a)]' }", "write {header:x-a}"),
@@ -67,6 +77,32 @@ async fn other_likely_mistakes_name_the_setting_that_was_meant() {
     ] {
         let said = warnings("", routes).await;
         assert!(said.contains(warning), "{routes}: {said}");
+    }
+    for (routes, warning) in [
+        (
+            &*format!(
+                "{{ path_prefix = '/%7Eann', {GUARD} }}, {{ path_regex = '^/~.*php$', pool = 'web' }}"
+            ),
+            "lifts its `allow`",
+        ),
+        (r"{ path_regex = '^/a\?b=1', respond = 200 }", "use `query`"),
+        ("{ path_regex = '^/a%20b', respond = 200 }", "sees the decoded path"),
+    ] {
+        let said = warnings("decode_paths = true", routes).await;
+        assert!(said.contains(warning), "{routes}: {said}");
+    }
+    for (pool, warning) in [
+        ("key = { source = 'path', regex = '^/(edit|view)/([^/]+)(/.*)?' }", "group = 2"),
+        ("key = { source = 'path', regex = '^/(v1/)?docs/([^/]+)' }", "group = 2"),
+        ("key = { source = 'path', regex = '^/(?<verb>a|b)/(?<doc>.+)' }", "group = \"doc\""),
+        (
+            "key = { source = 'path:2', decode = true }\nlearn = { source = 'header:Location', regex = '[^/]+$' }",
+            "set `decode` in both",
+        ),
+    ] {
+        let text = config("", &format!("{pool}\nupstreams = '127.0.0.1:1'"));
+        let said = failure_message(run_on(&text, &["check"]).await, 0);
+        assert!(said.contains(warning), "{pool}: {said}");
     }
     assert!(warnings("client_ip_header = 'X-Real-IP'", "").await.contains("`trusted_proxies`"));
     assert!(warnings("pool = false", "").await.contains("every request gets 404"));
@@ -85,6 +121,9 @@ async fn routes_that_leave_guards_whole_or_open_them_on_purpose_get_no_warning()
         ),
         format!("{admin}, {{ path_regex = 'php$', allow = '192.0.2.7', pool = 'web' }}"),
         format!("{admin}, {{ path_regex = '^/admin/', {GUARD} }}, {php}"),
+        format!(
+            "{admin}, {{ path_prefix = '/v1', strip_prefix = true, pool = 'web' }}, {{ path_prefix = '/v1/admin', {GUARD} }}"
+        ),
         format!("{admin}, {{ path = '/admin/old', redirect = '/admin' }}"),
         format!(
             "{{ host = ['*', 'a.test'], path_prefix = '/admin', {GUARD} }}, {{ host = 'a.test', pool = 'web' }}"
