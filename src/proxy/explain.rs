@@ -213,21 +213,25 @@ impl Explainer<'_> {
             found.as_ref().map(|(source, bytes)| ExplainedKey::new(source.to_string(), bytes));
         let is_missing = found.is_none();
         let key = prepare::key_or_stand_in(found.map(|it| it.1), pool, origin, pinned.is_some())?;
+        let pin_hash =
+            prepare::pin_hash(request::pin_of(&head.headers, snapshot), key.is_some(), snapshot);
         let key = key.filter(|_| pool.balance == Balance::Hash);
 
-        let order = snapshot.fallback_order(key.as_deref().map(|key| ring.hash(key)), 0);
+        let hash = pin_hash.or(key.as_deref().map(|key| ring.hash(key)));
+        let order = snapshot.fallback_order(hash, 0);
         let mut order: Vec<_> = order.map(|member| &members[member].upstream).collect();
         let first = pinned.or(order.first().copied()).ok_or(Failure::NoUpstream)?;
         if is_too_large {
             return Err(Failure::BodyTooLarge);
         }
-        if pinned.is_some() || key.is_some() {
+        if hash.is_some() {
             explanation.upstream = Some(first.name.clone());
-            order.retain(|upstream| upstream.name != first.name);
+            // A failed request never leaves the upstream that its pin names.
+            order.retain(|upstream| upstream.name != first.name && pinned.is_none());
         }
         explanation.fallbacks = order.iter().map(|upstream| upstream.name.clone()).collect();
         explanation.placed_by = Some(match &key {
-            _ if pinned.is_some() => "pin",
+            _ if pin_hash.is_some() => "pin",
             Some(_) => "hash",
             None => pool.missing_key.name(),
         });

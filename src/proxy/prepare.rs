@@ -14,6 +14,7 @@ use crate::config::{Balance, MissingKey, Pool, Protocol};
 use crate::hold::{Digest, Holder, Store, Table};
 use crate::key::{BodyFormat, BodyKeys};
 use crate::net::Offload;
+use crate::pool::{Pin, PoolSnapshot};
 use crate::protocol::BodyLength;
 use crate::protocol::failure::Failure;
 use crate::protocol::local_response::LocalResponse;
@@ -110,6 +111,13 @@ pub fn key_or_stand_in<'a>(
     }
 }
 
+/// The hash that places a request whose pin leads nowhere. A pin that names no known upstream may be
+/// another pool's, so a key comes before it.
+pub fn pin_hash(pin: Option<Pin>, has_key: bool, snapshot: &PoolSnapshot) -> Option<u64> {
+    let pin = pin.filter(|pin| pin.holder.is_some() || !has_key)?;
+    Some(snapshot.ring.hash(pin.token.as_bytes()))
+}
+
 impl PreparedRequest {
     /// Switches to the pool's newest ring, after a wait. If a reload has removed the pool, the
     /// request is finished with the old one.
@@ -188,9 +196,7 @@ impl PreparedRequest {
         }
         let key = key_or_stand_in(key, config, &self.origin, is_pinned)?;
         let key_hash = key.as_deref().filter(|_| is_hashed).map(|key| snapshot.ring.hash(key));
-        // A pin that names no known upstream may be another pool's, so a key comes before it.
-        let placing_pin = pin.filter(|pin| pin.holder.is_some() || key.is_none());
-        let pin_hash = placing_pin.map(|pin| snapshot.ring.hash(pin.token.as_bytes()));
+        let pin_hash = pin_hash(pin, key.is_some(), snapshot);
         self.key = key.map(Cow::into_owned);
         self.pin = holder;
         self.destination = Destination { key_hash, pin_hash };
