@@ -4,7 +4,6 @@ use serde::Serialize;
 
 use crate::pool::source::Availability;
 use crate::process::Process;
-use crate::runtime::clock;
 
 #[derive(Serialize)]
 pub struct Usage {
@@ -19,7 +18,6 @@ pub struct Usage {
 /// count with this replica's figures.
 pub fn usage(process: &Process, upstream: &str) -> Usage {
     let snapshot = process.snapshot();
-    let replica = process.replica.borrow();
     let mut total = Usage { quiet: true, keys: 0, streams: 0, requests: 0 };
     let mut shared_groups = Vec::new();
     for pool in snapshot.pools.iter().filter(|pool| pool.config().keeps_sessions()) {
@@ -28,7 +26,7 @@ pub fn usage(process: &Process, upstream: &str) -> Usage {
             continue;
         }
         shared_groups.push(group);
-        let usage = replica.usage(group, upstream, clock::micros_now());
+        let usage = process.usage(group, upstream);
         total.keys = total.keys.saturating_add(usage.keys);
         total.streams = total.streams.saturating_add(usage.streams);
         total.requests = total.requests.saturating_add(usage.requests);

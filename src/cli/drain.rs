@@ -9,6 +9,8 @@ use crate::config::parse_duration;
 use crate::control::{Command, DrainChanged, DrainProgress};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// This is short, so that a proxy that hangs does not keep a wait far beyond its `--timeout`.
+const PROGRESS_TIMEOUT: Duration = Duration::from_secs(2);
 /// A wait outlasts a restart of the proxy that takes up to this long.
 const MAX_ABSENCE: Duration = Duration::from_secs(60);
 /// The least time between two lines of progress in a log.
@@ -118,7 +120,7 @@ fn wait(
     let mut last_answer = began;
     loop {
         std::thread::sleep(POLL_INTERVAL);
-        let answer = proxy.ask::<DrainProgress>(&question);
+        let answer = proxy.ask_within::<DrainProgress>(&question, PROGRESS_TIMEOUT);
         if answer.is_ok() {
             last_answer = Instant::now();
         }

@@ -70,7 +70,18 @@ impl Args {
 
 impl RunningProxy {
     pub fn ask<T: DeserializeOwned>(&self, command: &Command) -> Result<T, AskError> {
-        let line = self.exchange(command).map_err(|error| self.explain(&error))?;
+        self.ask_within(
+            command,
+            if *command == Command::Upgrade { UPGRADE_TIMEOUT } else { REPLY_TIMEOUT },
+        )
+    }
+
+    pub fn ask_within<T: DeserializeOwned>(
+        &self,
+        command: &Command,
+        limit: Duration,
+    ) -> Result<T, AskError> {
+        let line = self.exchange(command, limit).map_err(|error| self.explain(&error))?;
         match serde_json::from_str(&line) {
             Ok(Reply::Ok(result)) => Ok(result),
             Ok(Reply::Error(message)) => Err(AskError::Refused(message)),
@@ -78,10 +89,9 @@ impl RunningProxy {
         }
     }
 
-    fn exchange(&self, command: &Command) -> io::Result<String> {
+    fn exchange(&self, command: &Command, limit: Duration) -> io::Result<String> {
         let socket = SocketPath::in_directory(&self.state_dir)?;
         let mut stream = UnixStream::connect(&socket.path)?;
-        let limit = if *command == Command::Upgrade { UPGRADE_TIMEOUT } else { REPLY_TIMEOUT };
         stream.set_read_timeout(Some(limit))?;
         stream.write_all((serde_json::to_string(command)? + "\n").as_bytes())?;
         let mut line = String::new();
@@ -94,7 +104,7 @@ impl RunningProxy {
         AskError::Unreachable(match error.kind() {
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => format!(
                 "no Ringway is running with the state_dir {directory}; start one with `ringway \
-                 run`, or restart one that was started before state_dir was set"
+                 run`, or send SIGUSR2 to one that was started with another state_dir or none"
             ),
             ErrorKind::PermissionDenied => format!(
                 "cannot open the control socket in {directory}; run this as root, or as the user \

@@ -1,6 +1,7 @@
 //! What `drain` and `undrain` do in the running process.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tracing::info;
@@ -111,10 +112,20 @@ fn warnings(snapshot: &Snapshot, group: &str, upstream: &str, order: Order) -> V
 
 pub fn progress(process: &Process, group: &str, upstream: &str) -> DrainProgress {
     let replica = process.replica.borrow();
-    let usage = replica.usage(group, upstream, clock::micros_now());
+    let usage = process.usage(group, upstream);
     let snapshot = process.snapshot();
     let pools = snapshot.pools.iter().filter(|pool| pool.members.group.name == group);
-    let health: Vec<bool> = pools.filter_map(|pool| Some(pool.state(upstream)?.healthy)).collect();
+    // The last result may be from before the deploy, so only a check that began after the order counts.
+    let order = replica.drains().find(|it| it.group == group && it.upstream == upstream);
+    let ordered_at = order.map_or(0, |it| it.changed_at);
+    let is_up = |pool: &Arc<PoolSnapshot>| {
+        let member = pool.members.position(upstream)?;
+        Some(
+            pool.states[member].healthy
+                && pool.members[member].upstream.has_passed_check_since(ordered_at),
+        )
+    };
+    let health: Vec<bool> = pools.filter_map(is_up).collect();
     DrainProgress {
         is_up: !health.is_empty() && !health.contains(&false),
         is_draining: replica.is_draining(group, upstream),

@@ -50,6 +50,10 @@ impl Peers {
         known.is_none()
     }
 
+    pub fn has_heard_store(&self) -> bool {
+        self.listening.is_some()
+    }
+
     pub fn leave_store(&mut self) {
         self.listening = None;
     }

@@ -248,6 +248,10 @@ impl Replica {
         self.drains.get(group, upstream).is_some_and(|drain| drain.is_draining)
     }
 
+    pub fn has_heard_store(&self) -> bool {
+        self.peers.has_heard_store()
+    }
+
     pub fn usage(&self, group: &str, upstream: &str, now: Time) -> Usage {
         let own = self.report();
         let mut usage = Usage { is_complete: self.peers.are_known(now), ..Usage::default() };

@@ -83,6 +83,15 @@ impl Process {
         reloads.last = Some(Reload { successful, time: clock::unix_time(), error });
     }
 
+    /// What all replicas have at an upstream. Until a configured store has been reached, there may
+    /// be replicas that this one has never heard of.
+    pub fn usage(&self, group: &str, upstream: &str) -> crate::hold::Usage {
+        let replica = self.replica.borrow();
+        let mut usage = replica.usage(group, upstream, clock::micros_now());
+        usage.is_complete &= self.snapshot().store.is_none() || replica.has_heard_store();
+        usage
+    }
+
     pub fn snapshot(&self) -> Arc<Snapshot> {
         self.snapshot.load_full()
     }

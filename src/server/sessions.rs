@@ -172,14 +172,12 @@ fn carry_out(event: Event, process: &Process, snapshot: &Snapshot, probes: &Rc<P
             }
         }
         Event::Moved { group, moves } => {
-            let reason = moves.reason.name();
-            warn!(
-                pool = group,
-                upstream = moves.from,
-                keys = moves.keys,
-                reason,
-                "held keys moved"
-            );
+            let (pool, upstream, keys) = (group, moves.from, moves.keys);
+            match moves.reason.name() {
+                // The operator has asked for these moves.
+                reason @ "drain" => info!(pool, upstream, keys, reason, "held keys moved"),
+                reason => warn!(pool, upstream, keys, reason, "held keys moved"),
+            }
         }
         Event::Probe { group, upstream } => {
             pools_of(group).for_each(|pool| probes.start(pool, &upstream));

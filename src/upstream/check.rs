@@ -14,6 +14,7 @@ use super::health::{Health, Observation};
 use crate::config::HealthCheck;
 use crate::net::Task;
 use crate::protocol::failure::Failure;
+use crate::runtime::clock;
 
 /// Checks start at one of this many moments in an interval. Those that are due together share a
 /// wake-up, which in a large pool saves a tenth of their cost.
@@ -62,6 +63,10 @@ impl Upstream {
         }
     }
 
+    pub fn has_passed_check_since(&self, unix_millis: u64) -> bool {
+        self.last_passed_check.load(Relaxed) >= unix_millis
+    }
+
     /// Finds out whether it takes connections, as a request would.
     pub async fn test_connection(&self, limit: Duration) {
         let _ = self.dial_for_request(limit, self.dial(self.endpoint.protocol, None, limit)).await;
@@ -70,6 +75,7 @@ impl Upstream {
     /// Runs one check and applies its result.
     pub async fn check(&self, settings: &HealthCheck, prober: &Prober) {
         let responses_before = self.responses_at_last_check.swap(self.good_responses(), Relaxed);
+        let began = clock::unix_millis();
         let result = timeout(settings.timeout, prober(self, settings)).await;
         let result = result.unwrap_or_else(|_| {
             let limit = humantime::format_duration(settings.timeout);
@@ -77,7 +83,10 @@ impl Upstream {
             Err(DialError { failure: Failure::ConnectTimeout, detail })
         });
         let observation = match result.as_ref().map_err(|error| error.failure) {
-            Ok(()) => Observation::CheckPassed,
+            Ok(()) => {
+                self.last_passed_check.store(began, Relaxed);
+                Observation::CheckPassed
+            }
             // Our own lack of sockets must not empty the ring.
             Err(Failure::Exhausted) => return,
             Err(Failure::ConnectTimeout) => Observation::CheckTimedOut {

@@ -71,6 +71,8 @@ pub struct Upstream {
     epoch: AtomicU32,
     /// What [`Self::good_responses`] gave when the last check began.
     responses_at_last_check: AtomicU64,
+    /// When the last check that passed began, in milliseconds since 1970.
+    last_passed_check: AtomicU64,
 }
 
 impl Upstream {
@@ -94,6 +96,7 @@ impl Upstream {
             preferred: AtomicU32::new(0),
             epoch: AtomicU32::new(0),
             responses_at_last_check: AtomicU64::new(0),
+            last_passed_check: AtomicU64::new(0),
         }
     }
 

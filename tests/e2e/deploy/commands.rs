@@ -187,3 +187,31 @@ async fn commands_work_while_another_setting_is_wrong_and_beside_clients_that_mi
     }
     printed(ringway.command(&["drain", "a"]).await);
 }
+
+#[tokio::test]
+async fn undrain_does_not_trust_a_check_from_before_the_command() {
+    let [mut a, b] = servers();
+    let pool = format!("health.interval = '1h'\n{}", testkit::Backend::upstreams([&a, &b]));
+    let ringway =
+        Ringway::start(&testkit::with_server(&testkit::config("", &pool), "state_dir = 'state'"))
+            .await;
+    stdout(ringway.command(&["drain", "a"]).await);
+    a.stop().await;
+    let wait = ringway.command(&["undrain", "a", "--wait", "--timeout", "500ms"]).await;
+    assert!(failure_message(wait, 1).contains("timed out"));
+}
+
+#[tokio::test]
+async fn a_drain_is_not_over_while_the_store_has_never_been_reached() {
+    let store = testkit::Port::reserve();
+    let server = format!("state_dir = 'state'\nstore = 'redis://{}'", store.address);
+    let backends = servers();
+    let entries = backends.each_ref().map(|it| it.entry(""));
+    let ringway = Ringway::start(&testkit::with_server(
+        &testkit::hold::site("on_move = 'hold'", &entries),
+        &server,
+    ))
+    .await;
+    let wait = ringway.command(&["drain", "a", "--wait", "--timeout", "1s"]).await;
+    assert!(failure_message(wait, 1).contains("timed out"));
+}
