@@ -1,6 +1,8 @@
 //! Ringway is a reverse proxy for sticky HTTP backends. As a library it offers its
 //! consistent-hash [`ring`].
 
+#![warn(unreachable_pub)]
+
 // A module imports only from the groups above its own.
 pub mod ring;
 mod runtime;

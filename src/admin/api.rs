@@ -23,7 +23,7 @@ const MAX_ARCS: usize = 2048;
 /// How long a draining upstream has to be without a request to count as quiet.
 const QUIET_AFTER: Duration = Duration::from_secs(5);
 
-pub struct ApiError {
+pub(crate) struct ApiError {
     pub status: StatusCode,
     pub message: String,
 }
@@ -34,14 +34,14 @@ fn bad_request(message: impl Into<String>) -> ApiError {
 
 /// Where a key goes, as `ringway locate --json` and `/api/locate` tell it.
 #[derive(Serialize)]
-pub struct Location<'a> {
+pub(crate) struct KeyLocation<'a> {
     key: Cow<'a, str>,
     upstream: Option<&'a str>,
     fallbacks: Vec<&'a str>,
 }
 
-impl<'a> Location<'a> {
-    pub fn new(pool: &'a PoolSnapshot, key: &'a [u8]) -> Self {
+impl<'a> KeyLocation<'a> {
+    pub(crate) fn new(pool: &'a PoolSnapshot, key: &'a [u8]) -> Self {
         let mut order = pool.upstreams_for(key);
         Self {
             key: String::from_utf8_lossy(key),
@@ -51,7 +51,7 @@ impl<'a> Location<'a> {
     }
 }
 
-pub fn status(process: &Process) -> Value {
+pub(crate) fn status(process: &Process) -> Value {
     let snapshot = process.snapshot();
     json!({
         "version": env!("CARGO_PKG_VERSION"),
@@ -138,7 +138,7 @@ fn upstream_status(pool: &PoolSnapshot, member: &Member, state: &MemberState) ->
     })
 }
 
-pub fn locate(snapshot: &Snapshot, query: &str) -> Result<Value, ApiError> {
+pub(crate) fn locate(snapshot: &Snapshot, query: &str) -> Result<Value, ApiError> {
     let pool = chosen_pool(snapshot, query)?;
     let missing = || bad_request("add key=KEY to the query");
     let key = parameter(query, "key").filter(|key| !key.is_empty()).ok_or_else(missing)?;
@@ -153,7 +153,7 @@ pub fn locate(snapshot: &Snapshot, query: &str) -> Result<Value, ApiError> {
         let why = format!("pool {name} places requests by {}, not by key", balance.name());
         return Err(bad_request(why));
     }
-    let mut location = Location::new(pool, &key);
+    let mut location = KeyLocation::new(pool, &key);
     if let Some(home) = &home {
         let order = location.upstream.replace(&home.name).into_iter().chain(location.fallbacks);
         location.fallbacks = order.filter(|name| *name != home.name).collect();
@@ -165,7 +165,7 @@ pub fn locate(snapshot: &Snapshot, query: &str) -> Result<Value, ApiError> {
     Ok(answer)
 }
 
-pub fn ring(snapshot: &Snapshot, query: &str) -> Result<Value, ApiError> {
+pub(crate) fn ring(snapshot: &Snapshot, query: &str) -> Result<Value, ApiError> {
     let PoolSnapshot { ring, points, .. } = chosen_pool(snapshot, query)?;
     Ok(json!({
         "fingerprint": ring.fingerprint(),
@@ -175,7 +175,7 @@ pub fn ring(snapshot: &Snapshot, query: &str) -> Result<Value, ApiError> {
     }))
 }
 
-pub fn usage(process: &Process, query: &str) -> Result<Value, ApiError> {
+pub(crate) fn usage(process: &Process, query: &str) -> Result<Value, ApiError> {
     let missing = || bad_request("add upstream=NAME to the query");
     let name = parameter(query, "upstream").filter(|name| !name.is_empty()).ok_or_else(missing)?;
     Ok(json!(super::usage::usage(process, &String::from_utf8_lossy(&name))))

@@ -8,18 +8,18 @@ use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 
 use crate::counters::Histogram;
 
-pub const CONTENT_TYPE: &str = prometheus::TEXT_FORMAT;
+pub(crate) const CONTENT_TYPE: &str = prometheus::TEXT_FORMAT;
 
 /// A metric's name and help. A name that ends in `_total` makes it a counter.
-pub struct Definition(pub &'static str, pub &'static str);
+pub(crate) struct Definition(pub &'static str, pub &'static str);
 
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
 #[derive(Default)]
-pub struct Exposition(BTreeMap<&'static str, MetricFamily>);
+pub(crate) struct Exposition(BTreeMap<&'static str, MetricFamily>);
 
 impl Exposition {
-    pub fn add(&mut self, definition: &Definition, labels: Labels, value: f64) {
+    pub(crate) fn add(&mut self, definition: &Definition, labels: Labels, value: f64) {
         let mut metric = Metric::default();
         let kind = if definition.0.ends_with("_total") {
             let mut counter = proto::Counter::default();
@@ -36,7 +36,12 @@ impl Exposition {
     }
 
     /// Adds one histogram, which is the sum of the workers' `parts`.
-    pub fn add_histogram(&mut self, definition: &Definition, labels: Labels, parts: &[&Histogram]) {
+    pub(crate) fn add_histogram(
+        &mut self,
+        definition: &Definition,
+        labels: Labels,
+        parts: &[&Histogram],
+    ) {
         let in_bucket =
             |index: usize| parts.iter().map(|part| part.buckets[index].get()).sum::<u64>();
         let mut count = 0;
@@ -58,7 +63,7 @@ impl Exposition {
         self.push(definition, MetricType::HISTOGRAM, labels, metric);
     }
 
-    pub fn into_text(self, others: Vec<MetricFamily>) -> String {
+    pub(crate) fn into_text(self, others: Vec<MetricFamily>) -> String {
         let families: Vec<MetricFamily> = self.0.into_values().chain(others).collect();
         TextEncoder::new().encode_to_string(&families).expect("each family has a name and a series")
     }

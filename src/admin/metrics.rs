@@ -75,7 +75,7 @@ const BUFFERS_FULL: Def =
 const PANICS: Def = Def("ringway_panics_total", "Bugs that cost a connection or a request.");
 const BUILD: Def = Def("ringway_build_info", "Always 1.");
 
-pub fn render(process: &Process) -> String {
+pub(crate) fn render(process: &Process) -> String {
     let (snapshot, mut out) = (process.snapshot(), Exposition::default());
     snapshot.pools.iter().for_each(|pool| add_pool(&mut out, pool));
     snapshot.listeners.iter().for_each(|listener| add_listener(&mut out, listener));

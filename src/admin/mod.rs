@@ -21,7 +21,7 @@ use tokio::net::TcpStream;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
-pub use api::{Location, status};
+pub(crate) use api::{KeyLocation, status};
 
 use crate::net::{Acceptor, ListenSocket};
 use crate::process::{Phase, Process};
@@ -37,7 +37,7 @@ const TEXT: &str = "text/plain; charset=utf-8";
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
     connect-src 'self'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'";
 
-pub async fn serve(socket: ListenSocket, process: Rc<Process>) {
+pub(crate) async fn serve(socket: ListenSocket, process: Rc<Process>) {
     let mut acceptor = Acceptor::new(socket);
     let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     // The sender is dropped with this future, when the listener closes.

@@ -6,7 +6,7 @@ use crate::pool::source::Availability;
 use crate::process::Process;
 
 #[derive(Serialize)]
-pub struct Usage {
+pub(crate) struct UsageJson {
     /// It can be stopped without cutting anything off. That holds for an unknown name too.
     quiet: bool,
     keys: u64,
@@ -16,9 +16,9 @@ pub struct Usage {
 
 /// Adds up all pools. Replicas report to each other only on pools that hold or pin, so the others
 /// count with this replica's figures.
-pub fn usage(process: &Process, upstream: &str) -> Usage {
+pub(crate) fn usage(process: &Process, upstream: &str) -> UsageJson {
     let snapshot = process.snapshot();
-    let mut total = Usage { quiet: true, keys: 0, streams: 0, requests: 0 };
+    let mut total = UsageJson { quiet: true, keys: 0, streams: 0, requests: 0 };
     let mut shared_groups = Vec::new();
     for pool in snapshot.pools.iter().filter(|pool| pool.config().keeps_sessions()) {
         let group = &pool.members.group.name;

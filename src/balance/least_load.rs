@@ -9,7 +9,7 @@ const MAX_ROUNDS: usize = 8;
 
 /// The least loaded member that `may_serve`. Of several, the one whose turn comes
 /// first, so that they share the requests by weight.
-pub fn member(pool: &PoolView, may_serve: impl Fn(&LocalUpstream) -> bool) -> Option<usize> {
+pub(crate) fn member(pool: &PoolView, may_serve: impl Fn(&LocalUpstream) -> bool) -> Option<usize> {
     let published = &pool.snapshot;
     // Dividing by points, not by weight, also sends less to an upstream in slow start.
     let load = |member: usize| {

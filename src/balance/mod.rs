@@ -3,4 +3,4 @@
 mod least_load;
 mod pick;
 
-pub use pick::{Destination, InFlight, Picker};
+pub(crate) use pick::{Destination, InFlight, Picker};

@@ -10,16 +10,16 @@ use crate::upstream::{LocalUpstream, QueueTicket};
 use crate::worker::{PoolCounters, PoolView};
 
 #[derive(Clone, Copy, Default)]
-pub struct Destination {
+pub(crate) struct Destination {
     /// `None` for a request that goes by turn or by load.
     pub key_hash: Option<u64>,
-    /// A hash of the request's pin. If the pin's upstream is gone, this alone places the request, so
-    /// that all requests with that pin meet.
+    /// A hash of the request's pin. If the pin's upstream is gone, this alone places the request,
+    /// so that all requests with that pin meet.
     pub pin_hash: Option<u64>,
 }
 
 /// Counts a request at an upstream for as long as it lives.
-pub struct InFlight {
+pub(crate) struct InFlight {
     pub upstream: Rc<LocalUpstream>,
     pool: Rc<PoolCounters>,
     /// Why it is not at its key's owner.
@@ -35,7 +35,7 @@ impl Drop for InFlight {
     }
 }
 
-pub struct Picker<'a> {
+pub(crate) struct Picker<'a> {
     pool: &'a PoolView,
     destination: Destination,
     /// The node that owns the key, or whose turn it is.
@@ -45,7 +45,7 @@ pub struct Picker<'a> {
 }
 
 impl<'a> Picker<'a> {
-    pub fn new(pool: &'a PoolView, destination: Destination) -> Self {
+    pub(crate) fn new(pool: &'a PoolView, destination: Destination) -> Self {
         let first_node = match destination.key_hash {
             Some(hash) => pool.snapshot.ring.owner_number(hash),
             None => pool.snapshot.node_in_turn(pool.counters.turn.get()),
@@ -54,7 +54,7 @@ impl<'a> Picker<'a> {
     }
 
     /// The first upstream in the request's fallback order that has not failed it and has room.
-    pub fn pick(&mut self) -> Option<InFlight> {
+    pub(crate) fn pick(&mut self) -> Option<InFlight> {
         let (picked, why) = match (self.failed.is_empty(), self.destination.pin_hash) {
             (_, Some(_)) => {
                 (self.count_at(&self.pool.upstreams[self.untried().next()?]), Diversion::Pin)
@@ -73,15 +73,15 @@ impl<'a> Picker<'a> {
     }
 
     /// For the upstream that the request's pin or held key names.
-    pub fn take(&mut self, upstream: &Rc<LocalUpstream>, why: Diversion) -> InFlight {
+    pub(crate) fn take(&mut self, upstream: &Rc<LocalUpstream>, why: Diversion) -> InFlight {
         self.noted(self.count_at(upstream), why)
     }
 
-    pub fn exclude(&mut self, upstream: &Rc<LocalUpstream>) {
+    pub(crate) fn exclude(&mut self, upstream: &Rc<LocalUpstream>) {
         self.failed.push(upstream.clone());
     }
 
-    pub fn has_failed(&self, upstream: &LocalUpstream) -> bool {
+    pub(crate) fn has_failed(&self, upstream: &LocalUpstream) -> bool {
         self.failed.iter().any(|failed| failed.shared.name == upstream.shared.name)
     }
 

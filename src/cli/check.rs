@@ -18,7 +18,7 @@ const SKEWED: f64 = 1.15;
 /// Validate a configuration, and show each upstream's weight and key share
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  ringway check /etc/ringway && systemctl reload ringway")]
-pub struct Args {
+pub(crate) struct Args {
     #[command(flatten)]
     config: ConfigPath,
 }

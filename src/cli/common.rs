@@ -8,7 +8,7 @@ use crate::server::StartError;
 
 // The configuration of a command that takes no other argument.
 #[derive(clap::Args)]
-pub struct ConfigPath {
+pub(crate) struct ConfigPath {
     /// A directory of *.toml, or one file
     #[arg(default_value = "conf")]
     config: PathBuf,
@@ -18,13 +18,13 @@ pub struct ConfigPath {
 }
 
 impl ConfigPath {
-    pub fn source(self) -> Source {
+    pub(crate) fn source(self) -> Source {
         Source::Files(self.named.unwrap_or(self.config))
     }
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum Error {
+pub(crate) enum Error {
     #[error("{0}")]
     Config(Problems),
     #[error("{0}")]
@@ -45,7 +45,7 @@ impl From<StartError> for Error {
 }
 
 /// Runs `future` on this thread.
-pub fn block_on<T>(future: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+pub(crate) fn block_on<T>(future: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
     let runtime = crate::net::runtime().map_err(StartError::from)?;
     let result = runtime.block_on(future);
     // A reload that is stuck reading a file must not hold up the exit.
@@ -54,6 +54,6 @@ pub fn block_on<T>(future: impl Future<Output = Result<T, Error>>) -> Result<T, 
 }
 
 /// Writes to standard error. A failure of that cannot be reported anywhere.
-pub fn print_diagnostic(kind: &str, text: impl std::fmt::Display) {
+pub(crate) fn print_diagnostic(kind: &str, text: impl std::fmt::Display) {
     let _ = writeln!(io::stderr(), "{kind}: {text}");
 }

@@ -25,7 +25,7 @@ Examples:
 
 #[derive(clap::Args)]
 #[group(skip)]
-struct Target {
+struct DrainTarget {
     /// The upstream's name, as `ringway status` shows it
     upstream: String,
     /// Needed only where several pools have an upstream of this name
@@ -38,9 +38,9 @@ struct Target {
 /// Send no new sessions to an upstream of the running proxy
 #[derive(clap::Args)]
 #[command(after_help = DRAIN_HELP)]
-pub struct Drain {
+pub(crate) struct Drain {
     #[command(flatten)]
-    target: Target,
+    target: DrainTarget,
     /// Return only when no replica has a key, a stream or a request there
     #[arg(long)]
     wait: bool,
@@ -55,9 +55,9 @@ pub struct Drain {
 /// End a drain that `ringway drain` began
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  ringway undrain app-1 --wait --config /etc/ringway")]
-pub struct Undrain {
+pub(crate) struct Undrain {
     #[command(flatten)]
-    target: Target,
+    target: DrainTarget,
     /// Return only when it passes its health checks
     #[arg(long)]
     wait: bool,
@@ -68,7 +68,7 @@ pub struct Undrain {
 
 impl Undrain {
     pub(super) fn run(self) -> Result<(), Error> {
-        let Target { upstream, pool, proxy } = self.target;
+        let DrainTarget { upstream, pool, proxy } = self.target;
         let proxy = proxy.find()?;
         let group = change(&proxy, &Command::Undrain { pool, upstream: upstream.clone() })?;
         if self.wait {
@@ -80,7 +80,7 @@ impl Undrain {
 
 impl Drain {
     pub(super) fn run(self) -> Result<(), Error> {
-        let Target { upstream, pool, proxy } = self.target;
+        let DrainTarget { upstream, pool, proxy } = self.target;
         let proxy = proxy.find()?;
         let within_millis = self.within.map(|within| within.as_millis() as u64);
         let group =

@@ -23,7 +23,7 @@ Examples:
 /// Say what would be done with a request: its route, key, upstream and headers
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Args {
+pub(crate) struct Args {
     /// A directory of *.toml, or one file
     #[arg(long, default_value = "conf")]
     config: PathBuf,
@@ -49,7 +49,7 @@ pub struct Args {
     url: String,
 }
 
-struct Url<'a> {
+struct RequestUrl<'a> {
     is_https: bool,
     host: &'a str,
     target: String,
@@ -57,7 +57,7 @@ struct Url<'a> {
 
 impl Args {
     pub(super) fn run(self) -> Result<(), Error> {
-        let url = Url::parse(&self.url)?;
+        let url = RequestUrl::parse(&self.url)?;
         let config = Source::Files(self.config.clone()).load().map_err(Error::Config)?;
         let to_explain = self.to_explain(&url, self.chosen_listener(&config, &url)?)?;
         let explanation =
@@ -73,7 +73,11 @@ impl Args {
         Ok(out.flush()?)
     }
 
-    fn chosen_listener<'a>(&self, config: &'a Config, url: &Url) -> Result<&'a Listener, Error> {
+    fn chosen_listener<'a>(
+        &self,
+        config: &'a Config,
+        url: &RequestUrl,
+    ) -> Result<&'a Listener, Error> {
         let listeners = config.listeners.iter().map(Arc::as_ref);
         let names = |it: &Listener| it.name.clone().into_iter().chain([it.address.to_string()]);
         let mismatch = |it: &&Listener| {
@@ -92,7 +96,7 @@ impl Args {
 
     fn to_explain<'a>(
         &self,
-        url: &Url,
+        url: &RequestUrl,
         listener: &'a Listener,
     ) -> Result<RequestToExplain<'a>, Error> {
         let body = match self.body.as_deref().map(|text| (text, text.strip_prefix('@'))) {
@@ -129,7 +133,7 @@ impl Args {
     }
 }
 
-impl<'a> Url<'a> {
+impl<'a> RequestUrl<'a> {
     /// The path stays as it is written, dot segments too.
     fn parse(text: &'a str) -> Result<Self, Error> {
         let text = text.split('#').next().unwrap_or(text);

@@ -10,7 +10,7 @@ use super::common::Error;
 /// Print a shell's completion script
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  ringway completions bash > /etc/bash_completion.d/ringway")]
-pub struct Completions {
+pub(crate) struct Completions {
     /// The shell to complete in
     shell: Shell,
 }
@@ -27,7 +27,7 @@ impl Completions {
 /// Print the man page
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  ringway man | man -l -")]
-pub struct Man {
+pub(crate) struct Man {
     /// Write it to DIR instead, with a page for each command
     #[arg(long, value_name = "DIR")]
     dir: Option<PathBuf>,

@@ -9,7 +9,7 @@ use super::common::Error;
 /// No request's head can hold a longer key.
 const MAX_KEY_BYTES: usize = 1 << 20;
 
-pub struct Keys {
+pub(crate) struct Keys {
     reader: BufReader<Box<dyn Read>>,
     /// What to call the input in an error.
     name: String,
@@ -18,7 +18,7 @@ pub struct Keys {
 }
 
 impl Keys {
-    pub fn new(input: impl Read + 'static, name: impl Into<String>) -> Self {
+    pub(crate) fn new(input: impl Read + 'static, name: impl Into<String>) -> Self {
         let mut input = BufReader::new(input);
         // A byte-order mark is dropped and UTF-16 decoded. Any other bytes are keys as they are,
         // and skip the decoder, which would wait for a third byte after a first key of one.
@@ -35,12 +35,12 @@ impl Keys {
     }
 
     /// Whether the next key may have to be waited for.
-    pub fn is_drained(&self) -> bool {
+    pub(crate) fn is_drained(&self) -> bool {
         !self.reader.buffer().trim_ascii_start().contains(&b'\n')
     }
 
     /// The next line's bytes, without its end. Empty lines are skipped: no request has that key.
-    pub fn next(&mut self) -> Result<Option<&[u8]>, Error> {
+    pub(crate) fn next(&mut self) -> Result<Option<&[u8]>, Error> {
         loop {
             self.line.clear();
             self.number += 1;

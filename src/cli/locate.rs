@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::common::Error;
 use super::keys::Keys;
 use super::offline;
-use crate::admin::Location;
+use crate::admin::KeyLocation;
 use crate::config::{Balance, Config, Pool};
 use crate::pool::PoolSnapshot;
 
@@ -22,7 +22,7 @@ Examples:
 /// Name each key's upstream
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Args {
+pub(crate) struct Args {
     /// A directory of *.toml, or one file [default: conf]
     #[arg(long)]
     config: Option<PathBuf>,
@@ -113,7 +113,7 @@ impl Args {
 
     fn print(&self, out: &mut impl Write, pool: &PoolSnapshot, key: &[u8]) -> io::Result<()> {
         if self.json {
-            serde_json::to_writer(&mut *out, &Location::new(pool, key))?;
+            serde_json::to_writer(&mut *out, &KeyLocation::new(pool, key))?;
         } else {
             let owner = pool.ring.owner(key).unwrap_or_default().as_bytes();
             [key, b"\t", owner].iter().try_for_each(|part| out.write_all(part))?;

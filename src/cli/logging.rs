@@ -15,7 +15,7 @@ use crate::runtime::line_writer::{DIAGNOSTIC_LINES_DROPPED, LineWriter};
 #[derive(clap::Args)]
 #[command(next_help_heading = "Logging")]
 #[group(skip)]
-pub struct Args {
+pub(crate) struct Args {
     /// The least severe messages to show
     #[arg(long, global = true, env = "RINGWAY_LOG_LEVEL", value_name = "LEVEL")]
     #[arg(default_value = "info", ignore_case = true)]
@@ -40,13 +40,13 @@ enum Format {
     Json,
 }
 
-pub struct Log {
+pub(crate) struct Log {
     format: Format,
     queue: Option<LineWriter>,
 }
 
 /// A process that `serves` logs through a queue, so that a blocked reader cannot stall it.
-pub fn start(args: &Args, serves: bool) -> Log {
+pub(crate) fn start(args: &Args, serves: bool) -> Log {
     let queue =
         serves.then(|| LineWriter::spawn(io::stderr(), &DIAGNOSTIC_LINES_DROPPED).ok()).flatten();
     let writer = match queue.clone() {
@@ -93,7 +93,7 @@ impl Log {
         }
     }
 
-    pub fn drain(&self) {
+    pub(crate) fn drain(&self) {
         self.queue.iter().for_each(LineWriter::drain);
     }
 }

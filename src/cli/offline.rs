@@ -8,15 +8,22 @@ use crate::pool::source::Sources;
 use crate::pool::{self, PoolSnapshot};
 
 /// Asks the sources about `pools` once. It also returns why any entries gave no upstream.
-pub fn discover(config: &Config, pools: &[Arc<Pool>]) -> Result<(Sources, Vec<String>), Error> {
+pub(crate) fn discover(
+    config: &Config,
+    pools: &[Arc<Pool>],
+) -> Result<(Sources, Vec<String>), Error> {
     let sources = Sources::default();
     let causes = block_on(async { Ok(sources.look_up(config, pools).await) })?;
     let errors = causes.iter().map(|cause| format!("cannot discover upstreams: {cause}"));
     Ok((sources, errors.collect()))
 }
 
-/// Fails if an entry gave no upstream, since the command's result would be wrong.
-pub fn snapshots(config: &Config, pools: &[Arc<Pool>]) -> Result<Vec<Arc<PoolSnapshot>>, Error> {
+/// Fails if the upstreams of any `upstreams` entry could not be discovered, since the command's
+/// result would be wrong without them.
+pub(crate) fn snapshots(
+    config: &Config,
+    pools: &[Arc<Pool>],
+) -> Result<Vec<Arc<PoolSnapshot>>, Error> {
     let (sources, errors) = discover(config, pools)?;
     if !errors.is_empty() {
         return Err(Error::Failed(errors.join("; ")));
@@ -24,6 +31,6 @@ pub fn snapshots(config: &Config, pools: &[Arc<Pool>]) -> Result<Vec<Arc<PoolSna
     Ok(pools.iter().map(|pool| pool::assuming_all_up(pool, sources.members(pool))).collect())
 }
 
-pub fn snapshot(config: &Config, pool: &Arc<Pool>) -> Result<Arc<PoolSnapshot>, Error> {
+pub(crate) fn snapshot(config: &Config, pool: &Arc<Pool>) -> Result<Arc<PoolSnapshot>, Error> {
     Ok(snapshots(config, std::slice::from_ref(pool))?.remove(0))
 }

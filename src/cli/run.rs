@@ -16,7 +16,7 @@ Examples:
 /// Serve
 #[derive(clap::Args)]
 #[command(after_help = HELP)]
-pub struct Args {
+pub(crate) struct Args {
     #[command(flatten)]
     config: ConfigPath,
     /// Also reload when the files or their certificates change

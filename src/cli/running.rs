@@ -21,18 +21,18 @@ const UPGRADE_TIMEOUT: Duration = Duration::from_secs(180);
 
 #[derive(clap::Args)]
 #[group(skip)]
-pub struct Args {
+pub(crate) struct Args {
     /// The running proxy's configuration, whose state_dir has the control socket
     #[arg(long, env = "RINGWAY_CONFIG", default_value = "conf")]
     config: PathBuf,
 }
 
-pub struct RunningProxy {
+pub(crate) struct RunningProxy {
     state_dir: PathBuf,
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum AskError {
+pub(crate) enum AskError {
     /// The process gave no answer, and may be restarting.
     #[error("{0}")]
     Unreachable(String),
@@ -69,14 +69,14 @@ impl Args {
 }
 
 impl RunningProxy {
-    pub fn ask<T: DeserializeOwned>(&self, command: &Command) -> Result<T, AskError> {
+    pub(crate) fn ask<T: DeserializeOwned>(&self, command: &Command) -> Result<T, AskError> {
         self.ask_within(
             command,
             if *command == Command::Upgrade { UPGRADE_TIMEOUT } else { REPLY_TIMEOUT },
         )
     }
 
-    pub fn ask_within<T: DeserializeOwned>(
+    pub(crate) fn ask_within<T: DeserializeOwned>(
         &self,
         command: &Command,
         limit: Duration,

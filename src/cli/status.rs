@@ -12,7 +12,7 @@ use crate::control::Command;
 /// Show each upstream of the running proxy: its state, key share, held keys and open streams
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  ringway status --config /etc/ringway")]
-pub struct Args {
+pub(crate) struct Args {
     #[command(flatten)]
     proxy: running::Args,
     /// Print what /api/status has
@@ -21,28 +21,28 @@ pub struct Args {
 }
 
 #[derive(Deserialize)]
-struct Status {
+struct ProxyStatus {
     version: String,
     pid: u32,
     state: String,
     uptime_seconds: u64,
-    store: Option<Store>,
-    pools: Vec<Pool>,
+    store: Option<StoreStatus>,
+    pools: Vec<PoolStatus>,
 }
 
 #[derive(Deserialize)]
-struct Store {
+struct StoreStatus {
     up: bool,
 }
 
 #[derive(Deserialize)]
-struct Pool {
+struct PoolStatus {
     name: String,
-    upstreams: Vec<Upstream>,
+    upstreams: Vec<UpstreamStatus>,
 }
 
 #[derive(Deserialize)]
-struct Upstream {
+struct UpstreamStatus {
     name: String,
     address: String,
     healthy: bool,
@@ -67,12 +67,12 @@ impl Args {
     }
 }
 
-fn print(out: &mut impl Write, status: &Status) -> io::Result<()> {
-    let Status { version, pid, state, .. } = status;
+fn print(out: &mut impl Write, status: &ProxyStatus) -> io::Result<()> {
+    let ProxyStatus { version, pid, state, .. } = status;
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
     let store = match status.store {
-        Some(Store { up: true }) => ", store up",
-        Some(Store { up: false }) => ", store down",
+        Some(StoreStatus { up: true }) => ", store up",
+        Some(StoreStatus { up: false }) => ", store down",
         None => "",
     };
     writeln!(out, "Ringway {version}, process {pid}: {state}, running for {uptime}{store}")?;
@@ -95,7 +95,7 @@ fn print(out: &mut impl Write, status: &Status) -> io::Result<()> {
     Ok(())
 }
 
-impl Upstream {
+impl UpstreamStatus {
     fn state(&self) -> String {
         let mut words = vec![match self.in_doubt_for {
             Some(seconds) => format!("in doubt for {seconds:.0}s"),

@@ -18,7 +18,7 @@ Example:
 /// Replace the running proxy with the binary that is now at its path
 #[derive(clap::Args)]
 #[command(after_help = HELP)]
-pub struct Args {
+pub(crate) struct Args {
     #[command(flatten)]
     proxy: running::Args,
 }

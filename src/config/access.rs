@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use super::value::{Section, Value};
 
 #[derive(Debug, Clone)]
-pub struct Access {
+pub(crate) struct Access {
     /// `None` allows every client.
     pub allow: Option<Arc<[IpNet]>>,
     pub deny: Arc<[IpNet]>,
@@ -22,11 +22,11 @@ impl Access {
         }
     }
 
-    pub fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         self.allow.is_none() && self.deny.is_empty()
     }
 
-    pub fn permits(&self, client: IpAddr) -> bool {
+    pub(crate) fn permits(&self, client: IpAddr) -> bool {
         let has_client = |all: &[IpNet]| all.iter().any(|network| network.contains(&client));
         self.allow.as_deref().is_none_or(has_client) && !has_client(&self.deny)
     }

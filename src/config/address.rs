@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use ipnet::{IpNet, Ipv4Net};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Address {
+pub(crate) enum Address {
     Ip(SocketAddr),
     Host(HostPort),
     Unix(PathBuf),
@@ -15,14 +15,14 @@ pub enum Address {
 
 impl Address {
     /// The `Host` to send to this upstream when the client has sent none.
-    pub fn authority(&self) -> http::HeaderValue {
+    pub(crate) fn authority(&self) -> http::HeaderValue {
         let text = (!matches!(self, Self::Unix(_))).then(|| self.to_string());
         text.and_then(|it| it.parse().ok()).unwrap_or(http::HeaderValue::from_static("localhost"))
     }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct HostPort {
+pub(crate) struct HostPort {
     /// The name is in lower case.
     pub host: String,
     pub port: u16,
@@ -38,13 +38,14 @@ impl fmt::Display for Address {
     }
 }
 
-pub struct Written {
+pub(crate) struct Written {
     pub address: Address,
-    /// The address as it was written, without a URL's scheme and slash. It is an upstream's default name.
+    /// The address as it was written, without a URL's scheme and slash. It is an upstream's default
+    /// name.
     pub text: String,
 }
 
-pub fn upstream(text: &str, tls: bool, directory: &Path) -> Result<Written, String> {
+pub(crate) fn upstream(text: &str, tls: bool, directory: &Path) -> Result<Written, String> {
     if let Some(path) = strip_prefix_any_case(text, "unix:").map(str::trim) {
         let full = directory.join(path);
         if path.is_empty() || std::os::unix::net::SocketAddr::from_pathname(&full).is_err() {
@@ -61,7 +62,7 @@ pub fn upstream(text: &str, tls: bool, directory: &Path) -> Result<Written, Stri
     }
 }
 
-pub fn listening(text: &str, tls: bool) -> Result<SocketAddr, String> {
+pub(crate) fn listening(text: &str, tls: bool) -> Result<SocketAddr, String> {
     if let Ok(port) = text.trim_start_matches(['*', ':']).parse::<u16>() {
         return Err(format!(
             "{text:?} has no IP address; write \"127.0.0.1:{port}\" for this machine alone \
@@ -78,14 +79,14 @@ pub fn listening(text: &str, tls: bool) -> Result<SocketAddr, String> {
 }
 
 /// Whether listening on both addresses would conflict. `[::]` also accepts IPv4 connections.
-pub fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
+pub(crate) fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
     let covers =
         |wide: IpAddr, other: IpAddr| wide.is_unspecified() && (wide.is_ipv6() || other.is_ipv4());
     let [ip_a, ip_b] = [a, b].map(|address| address.ip().to_canonical());
     a.port() == b.port() && (ip_a == ip_b || covers(ip_a, ip_b) || covers(ip_b, ip_a))
 }
 
-pub fn nameserver(text: &str) -> Result<SocketAddr, String> {
+pub(crate) fn nameserver(text: &str) -> Result<SocketAddr, String> {
     let with_default_port = |_| text.parse::<IpAddr>().map(|ip| (ip, 53).into());
     text.parse()
         .or_else(with_default_port)
@@ -93,7 +94,7 @@ pub fn nameserver(text: &str) -> Result<SocketAddr, String> {
 }
 
 /// Validates a DNS name, and returns it in lower case.
-pub fn dns_name(text: &str) -> Result<String, String> {
+pub(crate) fn dns_name(text: &str) -> Result<String, String> {
     let valid_label = |label: &str| {
         (1..=63).contains(&label.len())
             && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
@@ -155,7 +156,7 @@ fn strip_prefix_any_case<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
     start.eq_ignore_ascii_case(prefix).then_some(rest)
 }
 
-pub fn network(text: &str) -> Result<IpNet, String> {
+pub(crate) fn network(text: &str) -> Result<IpNet, String> {
     let network: IpNet =
         text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| {
             format!("{text:?} is not a network; write it like \"192.0.2.0/24\" or \"::1\"")

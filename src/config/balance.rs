@@ -2,19 +2,19 @@
 
 /// A way to choose an upstream that needs no key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Keyless {
+pub(crate) enum Keyless {
     RoundRobin,
     LeastLoad,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Balance {
+pub(crate) enum Balance {
     Hash,
     Keyless(Keyless),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum MissingKey {
+pub(crate) enum MissingKey {
     ClientIp,
     Keyless(Keyless),
     Reject,
@@ -24,7 +24,7 @@ impl Balance {
     pub(super) const ALL: [Self; 3] =
         [Self::Hash, Self::Keyless(Keyless::RoundRobin), Self::Keyless(Keyless::LeastLoad)];
 
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Hash => "hash",
             Self::Keyless(Keyless::RoundRobin) => "round_robin",
@@ -41,7 +41,7 @@ impl MissingKey {
         Self::Reject,
     ];
 
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::ClientIp => "client_ip",
             Self::Keyless(keyless) => Balance::Keyless(keyless).name(),

@@ -4,13 +4,13 @@ use http::{HeaderName, Method};
 
 use super::key::header_name;
 use super::listener::Listener;
-use super::names::Names;
+use super::names::DefinedNames;
 use super::value::{Section, Value};
 
 /// An empty list matches every request. The lists are sorted, so that the same conditions compare
 /// equal in whatever order they were written.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Conditions {
+pub(crate) struct Conditions {
     pub listeners: Vec<String>,
     /// The methods are in upper case.
     pub methods: Vec<Method>,
@@ -20,28 +20,28 @@ pub struct Conditions {
 
 /// A query parameter or a header that a request has to have.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct FieldMatch<Name> {
+pub(crate) struct FieldMatch<Name> {
     pub name: Name,
     /// `None` accepts any value.
     pub value: Option<String>,
 }
 
 impl Conditions {
-    pub fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         let lists = usize::from(!self.listeners.is_empty()) + usize::from(!self.methods.is_empty());
         lists + self.query.len() + self.headers.len()
     }
 
     /// Whether the route applies on `listener`. On a listener with a `redirect`, only the routes
     /// that name it apply.
-    pub fn apply_on(&self, listener: &Listener) -> bool {
+    pub(crate) fn apply_on(&self, listener: &Listener) -> bool {
         match &self.listeners[..] {
             [] => listener.redirect.is_none(),
             names => listener.name.as_ref().is_some_and(|name| names.contains(name)),
         }
     }
 
-    pub(super) fn read(route: &Section, listeners: &Names) -> Option<Self> {
+    pub(super) fn read(route: &Section, listeners: &DefinedNames) -> Option<Self> {
         let parameter = |name: &str| match name {
             "" => Err("a parameter needs a name".to_owned()),
             name => Ok(name.to_owned()),

@@ -13,7 +13,7 @@ use super::problem::{Excerpt, Problem};
 const MAX_PROBLEMS: usize = 50;
 const EXCERPT_CONTEXT: usize = 60;
 
-pub struct Document {
+pub(crate) struct Document {
     pub path: PathBuf,
     text: String,
     /// Whether invalid bytes were replaced by U+FFFD. That is tolerated only in comments.
@@ -33,7 +33,7 @@ struct LineCount {
 }
 
 impl Document {
-    pub fn decode(path: PathBuf, bytes: &[u8]) -> Self {
+    pub(crate) fn decode(path: PathBuf, bytes: &[u8]) -> Self {
         let (text, lossy) = match bytes {
             [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => utf16(bytes, u16::from_le_bytes),
             [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => utf16(bytes, u16::from_be_bytes),
@@ -46,7 +46,7 @@ impl Document {
     }
 
     /// Returns the top-level table, or records the syntax errors and returns `None`.
-    pub fn parse(&self) -> Option<Spanned<DeValue<'_>>> {
+    pub(crate) fn parse(&self) -> Option<Spanned<DeValue<'_>>> {
         if self.text.starts_with('\0') {
             self.error(0..0, "this is not UTF-8 or UTF-16 text; save it as UTF-8");
             return None;
@@ -68,18 +68,18 @@ impl Document {
         None
     }
 
-    pub fn error(&self, span: Range<usize>, message: impl Into<String>) {
+    pub(crate) fn error(&self, span: Range<usize>, message: impl Into<String>) {
         self.error_count.update(|count| count + 1);
         self.note(&self.errors, span, message.into());
     }
 
-    pub fn warn(&self, span: Range<usize>, message: impl Into<String>) {
+    pub(crate) fn warn(&self, span: Range<usize>, message: impl Into<String>) {
         self.note(&self.warnings, span, message.into());
     }
 
     /// Returns `file:line`, for a message that refers to a second place. Beyond `MAX_PROBLEMS` the
     /// message is dropped anyway, so the line is not counted.
-    pub fn place(&self, offset: usize) -> String {
+    pub(crate) fn place(&self, offset: usize) -> String {
         match self.error_count.get() < MAX_PROBLEMS {
             true => format!("{}:{}", self.path.display(), self.line_number(offset)),
             false => self.path.display().to_string(),
@@ -111,7 +111,7 @@ impl Document {
         }
     }
 
-    pub fn line_number(&self, offset: usize) -> usize {
+    pub(crate) fn line_number(&self, offset: usize) -> usize {
         let from = Some(self.counted.get()).filter(|it| it.offset <= offset).unwrap_or_default();
         let between = self.text.as_bytes().get(from.offset..offset.min(self.text.len()));
         let line_ends =

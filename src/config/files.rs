@@ -10,7 +10,7 @@ use super::problem::{Problem, Problems};
 const MAX_BYTES: u64 = 16 << 20;
 
 /// Lists `path` itself if it is a file, and otherwise its `*.toml` files in name order.
-pub fn list(path: &Path) -> io::Result<Vec<PathBuf>> {
+pub(crate) fn list(path: &Path) -> io::Result<Vec<PathBuf>> {
     if !fs::metadata(path)?.is_dir() {
         return Ok(vec![path.to_owned()]);
     }

@@ -11,7 +11,7 @@ const KEYS: &[&str] =
     &["path", "grpc", "port", "host", "method", "expect", "interval", "timeout", "fall", "rise"];
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct HealthCheck {
+pub(crate) struct HealthCheck {
     pub probe: Probe,
     /// `None` means the port that the upstream serves on.
     pub port: Option<u16>,
@@ -23,7 +23,7 @@ pub struct HealthCheck {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Probe {
+pub(crate) enum Probe {
     Connect,
     Request {
         method: Method,
@@ -35,7 +35,7 @@ pub enum Probe {
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Expect {
+pub(crate) struct Expect {
     /// An empty list accepts any 2xx or 3xx.
     pub statuses: Vec<StatusCode>,
     pub body: Option<String>,
@@ -43,7 +43,7 @@ pub struct Expect {
 
 /// The value of `retry_on` or `eject_on`.
 #[derive(Debug, Default)]
-pub struct ErrorSet {
+pub(crate) struct ErrorSet {
     pub timeout: bool,
     pub statuses: Vec<StatusCode>,
 }
@@ -123,7 +123,7 @@ fn read_probe(table: &Section) -> Option<Probe> {
 }
 
 impl ErrorSet {
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         !self.timeout && self.statuses.is_empty()
     }
 

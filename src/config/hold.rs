@@ -12,14 +12,14 @@ use super::upstreams;
 use super::value::{Section, Value};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum OnMove {
+pub(crate) enum OnMove {
     Follow,
     Close,
     Hold,
 }
 
 impl OnMove {
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Follow => "follow",
             Self::Close => "close",
@@ -28,7 +28,7 @@ impl OnMove {
     }
 }
 
-pub struct Holding {
+pub(crate) struct Holding {
     pub on_move: OnMove,
     pub hold_for: Duration,
     pub max_keys: usize,

@@ -9,24 +9,24 @@ use super::key_options::KeyOptions;
 use super::problem::suggest;
 use super::value::Value;
 
-pub(super) const KINDS: [&str; 9] =
-    ["client_ip", "header", "cookie", "query", "path", "uri", "host", "json", "form"];
+pub(super) const KINDS: &[&str] =
+    &["client_ip", "header", "cookie", "query", "path", "uri", "host", "json", "form"];
 pub(super) const BODY_KINDS: [&str; 2] = ["json", "form"];
 
 /// The sources of a key, of which the first that a request has is used. A pool without a key has
 /// none.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct KeySpec(pub Vec<KeySource>);
+pub(crate) struct KeySpec(pub Vec<KeyExpression>);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct KeySource {
+pub(crate) struct KeyExpression {
     /// The bytes of these parts are concatenated. There is at least one.
     pub parts: Vec<KeyPart>,
     pub options: KeyOptions,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum KeyPart {
+pub(crate) enum KeyPart {
     ClientIp,
     Header(HeaderName),
     Cookie(String),
@@ -42,7 +42,7 @@ pub enum KeyPart {
 
 /// An RFC 9535 path into a JSON body.
 #[derive(Debug, Clone)]
-pub struct BodyPath {
+pub(crate) struct BodyPath {
     pub path: JsonPath,
     pub(super) written: String,
 }
@@ -62,7 +62,7 @@ impl Default for KeySpec {
     }
 }
 
-impl From<KeyPart> for KeySource {
+impl From<KeyPart> for KeyExpression {
     fn from(part: KeyPart) -> Self {
         Self { parts: vec![part], options: KeyOptions::default() }
     }
@@ -71,12 +71,12 @@ impl From<KeyPart> for KeySource {
 impl KeySpec {
     /// Whether changing to `next` gives most requests another key. A change in a later source
     /// affects only the requests that lack the first.
-    pub fn is_reshuffled_by(&self, next: &Self) -> bool {
+    pub(crate) fn is_reshuffled_by(&self, next: &Self) -> bool {
         self.0.first() != next.0.first()
     }
 
-    pub fn body_parts(&self) -> impl Iterator<Item = &KeyPart> {
-        self.0.iter().flat_map(KeySource::body_parts)
+    pub(crate) fn body_parts(&self) -> impl Iterator<Item = &KeyPart> {
+        self.0.iter().flat_map(KeyExpression::body_parts)
     }
 
     pub(super) fn read(value: Value) -> Option<Self> {
@@ -87,19 +87,19 @@ impl KeySpec {
     }
 }
 
-impl KeySource {
-    pub fn body_parts(&self) -> impl Iterator<Item = &KeyPart> {
+impl KeyExpression {
+    pub(crate) fn body_parts(&self) -> impl Iterator<Item = &KeyPart> {
         self.parts.iter().filter(|part| matches!(part, KeyPart::Json(_) | KeyPart::Form(_)))
     }
 }
 
-fn read_source(value: Value) -> Option<KeySource> {
+fn read_source(value: Value) -> Option<KeyExpression> {
     let (source, options) = KeyOptions::read(value, "\"uri\"")?;
     let parts = source.parse(parse_source)?;
     if options.decode && matches!(parts[..], [KeyPart::Form(_)]) {
         source.warn("a form's field is always decoded, so `decode` does nothing");
     }
-    Some(KeySource { parts, options })
+    Some(KeyExpression { parts, options })
 }
 
 fn parse_source(mut text: &str) -> Result<Vec<KeyPart>, String> {
@@ -161,7 +161,7 @@ pub(super) fn parse_part(text: &str) -> Result<KeyPart, String> {
         _ => {
             let text = text.trim();
             let hint = meant_source(text).map(|meant| format!("write \"{meant}\""));
-            let hint = hint.unwrap_or_else(|| suggest(&kind, KINDS.into_iter()));
+            let hint = hint.unwrap_or_else(|| suggest(&kind, KINDS.iter().copied()));
             Err(format!("{text:?} is not a key source; {hint}"))
         }
     }
@@ -223,14 +223,14 @@ impl fmt::Display for KeySpec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0[..] {
             [] => f.write_str("none"),
-            all => {
-                f.write_str(&all.iter().map(KeySource::to_string).collect::<Vec<_>>().join(", "))
-            }
+            all => f.write_str(
+                &all.iter().map(KeyExpression::to_string).collect::<Vec<_>>().join(", "),
+            ),
         }
     }
 }
 
-impl fmt::Display for KeySource {
+impl fmt::Display for KeyExpression {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.parts.iter().map(KeyPart::to_string).collect::<Vec<_>>().join(" + "))?;
         self.options.fmt(f)
@@ -276,7 +276,7 @@ mod tests {
         ) {
             match parse_source(&text) {
                 Ok(parts) => {
-                    let printed = KeySource { parts: parts.clone(), options: KeyOptions::default() }.to_string();
+                    let printed = KeyExpression { parts: parts.clone(), options: KeyOptions::default() }.to_string();
                     prop_assert_eq!(parse_source(&printed), Ok(parts));
                 }
                 Err(message) => prop_assert!(message.contains(';'), "no hint in {message}"),

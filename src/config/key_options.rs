@@ -9,7 +9,7 @@ const KEYS: &[&str] = &["source", "regex", "group", "decode", "lowercase"];
 
 /// The steps run in the order of these fields.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct KeyOptions {
+pub(crate) struct KeyOptions {
     pub decode: bool,
     pub regex: Option<Pattern>,
     /// The capture group that is the key. `None` means the first that takes part in the match.

@@ -17,7 +17,7 @@ const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// Where the Kubernetes API is, and the account to use there.
 #[derive(Clone, PartialEq)]
-pub struct KubernetesApi {
+pub(crate) struct KubernetesApi {
     pub address: Address,
     pub tls: Option<UpstreamTls>,
     pub token_file: Option<PathBuf>,
@@ -26,14 +26,14 @@ pub struct KubernetesApi {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ServiceName {
+pub(crate) struct ServiceName {
     pub namespace: Option<String>,
     pub name: String,
 }
 
 /// Which of a Service's ports to use.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub enum ServicePort {
+pub(crate) enum ServicePort {
     Unspecified,
     Name(String),
     /// The port that the pods listen on. EndpointSlices do not have the Service's own number.
@@ -57,7 +57,7 @@ impl fmt::Display for ServiceName {
 
 impl KubernetesApi {
     /// What Kubernetes gives to the pod that this process runs in. It reads files.
-    pub fn of_this_pod() -> Result<Self, String> {
+    pub(crate) fn of_this_pod() -> Result<Self, String> {
         let Ok(host) = env::var("KUBERNETES_SERVICE_HOST") else {
             return Err("this is not a pod, since KUBERNETES_SERVICE_HOST is not set; \
                         add `kubernetes` to [server]"
@@ -80,7 +80,7 @@ impl KubernetesApi {
     }
 
     /// The `Authorization` header. It reads the token's file, which the kubelet keeps replacing.
-    pub fn authorization(&self) -> Result<Option<HeaderValue>, String> {
+    pub(crate) fn authorization(&self) -> Result<Option<HeaderValue>, String> {
         self.token_file.as_deref().map(read_token).transpose()
     }
 

@@ -4,7 +4,7 @@ use std::fmt;
 
 use http::HeaderName;
 
-use super::key::{self, BodyPath, KeyPart, KeySource, KeySpec};
+use super::key::{self, BodyPath, KeyExpression, KeyPart, KeySpec};
 use super::key_options::KeyOptions;
 use super::value::{Section, Value};
 
@@ -19,13 +19,13 @@ const MADE_BY_SERVERS: [(&str, &str); 6] = [
 ];
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Learn {
+pub(crate) struct Learn {
     pub source: LearnSource,
     pub options: KeyOptions,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum LearnSource {
+pub(crate) enum LearnSource {
     Header(HeaderName),
     Cookie(String),
     Json(BodyPath),
@@ -44,7 +44,7 @@ impl Learn {
     }
 
     /// Where clients send the id back, if that follows from where they get it.
-    pub(super) fn returned_in(&self) -> Option<KeySource> {
+    pub(super) fn returned_in(&self) -> Option<KeyExpression> {
         let part = match &self.source {
             LearnSource::Cookie(name) => KeyPart::Cookie(name.clone()),
             LearnSource::Header(name) if self.options.regex.is_none() => {
@@ -52,7 +52,7 @@ impl Learn {
             }
             _ => return None,
         };
-        Some(KeySource { parts: vec![part], options: self.options.clone() })
+        Some(KeyExpression { parts: vec![part], options: self.options.clone() })
     }
 }
 
@@ -108,11 +108,11 @@ pub(super) fn check(pool: &Section, learn: &[Learn], key: &KeySpec) {
 }
 
 fn mismatch(learn: &[Learn], key: &KeySpec) -> Option<String> {
-    let can_be_id = |source: &&KeySource| match source.parts[..] {
+    let can_be_id = |source: &&KeyExpression| match source.parts[..] {
         [KeyPart::ClientIp | KeyPart::Host] | [_, _, ..] => source.options.regex.is_some(),
         _ => true,
     };
-    let sources: Vec<&KeySource> = key.0.iter().filter(can_be_id).collect();
+    let sources: Vec<&KeyExpression> = key.0.iter().filter(can_be_id).collect();
     if sources.is_empty() {
         return Some("what is learned can never be a request's `key`; set `key` to where clients send it back, such as \"cookie:NAME\"".into());
     }

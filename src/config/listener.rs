@@ -7,7 +7,7 @@ use http::HeaderName;
 use ipnet::IpNet;
 
 use super::access::Access;
-use super::names::Names;
+use super::names::DefinedNames;
 use super::redirect::Redirect;
 use super::rules::HeaderRules;
 use super::value::Value;
@@ -38,7 +38,7 @@ const KEYS: &[&str] = &[
     "half_close",
 ];
 
-pub struct Listener {
+pub(crate) struct Listener {
     pub address: SocketAddr,
     /// The pool for requests that match no route.
     pub pool: Option<String>,
@@ -70,16 +70,16 @@ pub struct Listener {
 
 impl Listener {
     /// Whether it passes every request to the routes and pools as it came.
-    pub fn is_transparent(&self) -> bool {
+    pub(crate) fn is_transparent(&self) -> bool {
         self.access.is_open() && self.rules.is_empty() && self.rules_for_untrusted.is_none()
     }
 
-    pub fn trusts(&self, peer: IpAddr) -> bool {
+    pub(crate) fn trusts(&self, peer: IpAddr) -> bool {
         self.trusted_proxies.iter().any(|network| network.contains(&peer))
     }
 }
 
-pub(super) fn read(value: Value, pools: &Names, has_routes: bool) -> Option<Listener> {
+pub(super) fn read(value: Value, pools: &DefinedNames, has_routes: bool) -> Option<Listener> {
     let table = value.table(KEYS)?;
     let certificates = table.get("certificates").filter(|list| !list.items().is_empty());
     let address = table

@@ -10,7 +10,7 @@ use super::address::overlap;
 use super::document::Document;
 use super::files;
 use super::listener::{self, Listener};
-use super::names::Names;
+use super::names::DefinedNames;
 use super::pool::{self, Pool};
 use super::problem::{Problem, Problems};
 use super::route::{self, Route};
@@ -18,7 +18,7 @@ use super::route_warnings::{self, WrittenRoute};
 use super::server::{self, Server};
 use super::value::{Section, Value};
 
-pub struct Config {
+pub(crate) struct Config {
     pub server: Server,
     pub admin: Option<SocketAddr>,
     pub listeners: Vec<Arc<Listener>>,
@@ -32,28 +32,28 @@ pub struct Config {
 impl Config {
     /// Reads a directory of `*.toml` or one file. Listeners are optional, so that a pool's file
     /// can be inspected alone.
-    pub fn load(path: &Path) -> Result<Self, Problems> {
+    pub(crate) fn load(path: &Path) -> Result<Self, Problems> {
         merge(files::read(path)?)
     }
 
     /// Finds `state_dir` even if other settings have errors, as they may while a proxy runs.
-    pub fn state_dir_in(path: &Path) -> Result<Option<PathBuf>, Problems> {
+    pub(crate) fn state_dir_in(path: &Path) -> Result<Option<PathBuf>, Problems> {
         match read(&files::read(path)?).server.state_dir {
             Some(state_dir) => Ok(Some(state_dir)),
             None => Self::load(path).map(|_| None),
         }
     }
 
-    pub fn pool(&self, name: &str) -> Option<&Arc<Pool>> {
+    pub(crate) fn pool(&self, name: &str) -> Option<&Arc<Pool>> {
         Some(&self.pools[self.pool_index(name)?])
     }
 
-    pub fn pool_index(&self, name: &str) -> Option<usize> {
+    pub(crate) fn pool_index(&self, name: &str) -> Option<usize> {
         self.pools.binary_search_by(|pool| pool.name.as_str().cmp(name)).ok()
     }
 
     /// The certificate and key files that were read along with the configuration.
-    pub fn tls_files(&self) -> Vec<PathBuf> {
+    pub(crate) fn tls_files(&self) -> Vec<PathBuf> {
         let listeners = self.listeners.iter().flat_map(|listener| &listener.tls);
         let pools = self.pools.iter().flat_map(|pool| &pool.tls);
         let served = listeners.clone().flat_map(|tls| &tls.certificates);
@@ -72,14 +72,14 @@ impl Config {
 
 /// Where a running proxy gets its configuration, at start and at every reload.
 #[derive(Clone)]
-pub enum Source {
+pub(crate) enum Source {
     Files(PathBuf),
     Text { name: PathBuf, text: String },
 }
 
 impl Source {
     /// Loads a configuration for serving, which needs at least one listener.
-    pub fn load(&self) -> Result<Config, Problems> {
+    pub(crate) fn load(&self) -> Result<Config, Problems> {
         let (path, config) = match self {
             Self::Files(path) => (path, Config::load(path)?),
             Self::Text { name, text } => {
@@ -131,7 +131,7 @@ fn read(documents: &[Document]) -> Config {
     let pool_values: Vec<Value> = all("pool").flat_map(Value::named).collect();
     let complete = roots.len() == documents.len();
     let names = pool_values.iter().map(|value| value.name.trim()).collect();
-    let names = Names { kind: "pool", names, complete };
+    let names = DefinedNames { kind: "pool", names, complete };
     let listener_values: Vec<Value> = all("listener").flat_map(Value::items).collect();
     let listener_names = listener_names(&listener_values, complete);
     let route_values: Vec<Value> = all("route").flat_map(Value::items).collect();
@@ -179,7 +179,7 @@ fn read_pools(values: &[Value]) -> Vec<Arc<Pool>> {
     pools
 }
 
-fn listener_names<'a>(listeners: &[Value<'a>], complete: bool) -> Names<'a> {
+fn listener_names<'a>(listeners: &[Value<'a>], complete: bool) -> DefinedNames<'a> {
     let mut seen = Unique::new("a listener of this name");
     for &listener in listeners {
         if let Some(name) = listener.raw().get("name").and_then(|name| name.get_ref().as_str()) {
@@ -188,13 +188,13 @@ fn listener_names<'a>(listeners: &[Value<'a>], complete: bool) -> Names<'a> {
     }
     // A file that is inspected alone may name the listeners of another.
     let complete = complete && !listeners.is_empty();
-    Names { kind: "listener named", names: seen.first.into_keys().collect(), complete }
+    DefinedNames { kind: "listener named", names: seen.first.into_keys().collect(), complete }
 }
 
 fn read_routes(
     values: &[Value],
-    pools: &Names,
-    listener_names: &Names,
+    pools: &DefinedNames,
+    listener_names: &DefinedNames,
     listeners: &[Arc<Listener>],
 ) -> Vec<Arc<Route>> {
     let mut seen = Unique::new("a route for this host and path");

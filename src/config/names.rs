@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::problem::suggest;
 use super::value::Value;
 
-pub(super) struct Names<'a> {
+pub(super) struct DefinedNames<'a> {
     /// What is named, as error messages call it.
     pub kind: &'static str,
     pub names: BTreeSet<&'a str>,
@@ -13,8 +13,8 @@ pub(super) struct Names<'a> {
     pub complete: bool,
 }
 
-impl Names<'_> {
-    pub fn read(&self, value: Value) -> Option<String> {
+impl DefinedNames<'_> {
+    pub(crate) fn read(&self, value: Value) -> Option<String> {
         value.parse(|name| match self.names.contains(name) || !self.complete {
             true => Ok(name.to_owned()),
             false => {
@@ -25,7 +25,7 @@ impl Names<'_> {
     }
 
     /// Whether `value` is `false`, which may be in quotes unless something has that name.
-    pub fn is_false(&self, value: Value) -> bool {
+    pub(crate) fn is_false(&self, value: Value) -> bool {
         let is_word = |text: &str| {
             text.trim().eq_ignore_ascii_case("false") && !self.names.contains(text.trim())
         };
@@ -33,7 +33,7 @@ impl Names<'_> {
     }
 
     /// The pool of a listener that names none.
-    pub fn default_for(&self, listener: Value, has_routes: bool) -> Option<String> {
+    pub(crate) fn default_for(&self, listener: Value, has_routes: bool) -> Option<String> {
         match self.names.len() {
             1 => self.names.first().map(|name| name.to_string()),
             2.. if !has_routes && self.complete => listener.refuse(

@@ -17,9 +17,9 @@ const STEPS_TO_BUILD: usize = 500;
 
 /// The work limit has been reached, or a pattern has too many states.
 #[derive(Debug, PartialEq)]
-pub struct GaveUp;
+pub(crate) struct GaveUp;
 
-pub struct PathSearch {
+pub(crate) struct PathSearch {
     steps_left: usize,
 }
 
@@ -30,14 +30,14 @@ impl Default for PathSearch {
 }
 
 impl PathSearch {
-    pub fn spend(&mut self, steps: usize) -> Result<(), GaveUp> {
+    pub(crate) fn spend(&mut self, steps: usize) -> Result<(), GaveUp> {
         self.steps_left = self.steps_left.checked_sub(steps).ok_or(GaveUp)?;
         Ok(())
     }
 
     /// Returns the shortest path that begins with `start`, matches all of `wanted` and matches none
     /// of `unwanted`.
-    pub fn find(
+    pub(crate) fn find(
         &mut self,
         start: &str,
         wanted: &[&Pattern],
@@ -64,7 +64,9 @@ impl PathSearch {
         let mut queue = VecDeque::from([(start.as_bytes().to_vec(), first)]);
         while let Some((path, states)) = queue.pop_front() {
             let (of_wanted, of_unwanted) = states.split_at(wanted.len());
-            if of_wanted.contains(&State::Failed) || of_unwanted.contains(&State::Matched) {
+            if of_wanted.contains(&SearchState::Failed)
+                || of_unwanted.contains(&SearchState::Matched)
+            {
                 continue;
             }
             if wanted.iter().all(|it| it.is_match(&path))
@@ -87,7 +89,7 @@ impl PathSearch {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum State {
+enum SearchState {
     Open(LazyStateID),
     /// The pattern has matched, whatever follows.
     Matched,
@@ -111,18 +113,18 @@ impl Automaton {
         Ok(Self { cache: dfa.create_cache(), dfa })
     }
 
-    fn after(&mut self, text: &str) -> Result<State, GaveUp> {
+    fn after(&mut self, text: &str) -> Result<SearchState, GaveUp> {
         let first =
             self.dfa.start_state(&mut self.cache, &start::Config::new()).map_err(|_| GaveUp)?;
-        text.bytes().try_fold(State::Open(first), |state, byte| self.step(state, byte))
+        text.bytes().try_fold(SearchState::Open(first), |state, byte| self.step(state, byte))
     }
 
-    fn step(&mut self, state: State, byte: u8) -> Result<State, GaveUp> {
-        let State::Open(id) = state else { return Ok(state) };
+    fn step(&mut self, state: SearchState, byte: u8) -> Result<SearchState, GaveUp> {
+        let SearchState::Open(id) = state else { return Ok(state) };
         Ok(match self.dfa.next_state(&mut self.cache, id, byte).map_err(|_| GaveUp)? {
-            next if next.is_match() => State::Matched,
-            next if next.is_dead() => State::Failed,
-            next => State::Open(next),
+            next if next.is_match() => SearchState::Matched,
+            next if next.is_dead() => SearchState::Failed,
+            next => SearchState::Open(next),
         })
     }
 }

@@ -11,7 +11,7 @@ use super::value::Value;
 const MAX_BYTES: usize = 256 << 10;
 
 #[derive(Debug, Clone)]
-pub struct Pattern(Regex);
+pub(crate) struct Pattern(Regex);
 
 impl Pattern {
     pub(super) fn read(value: Value) -> Option<Self> {
@@ -23,7 +23,7 @@ impl Pattern {
         self.capture_names().position(|group| group == Some(name))
     }
 
-    pub fn parse(text: &str) -> Result<Self, String> {
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
         let mut builder = RegexBuilder::new(text);
         // A decoded path may contain a line feed. If `.` did not match it, the path could evade a
         // guard.

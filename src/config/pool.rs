@@ -10,9 +10,10 @@ use super::health::{ErrorSet, HealthCheck};
 use super::hold::{Holding, OnMove};
 use super::key::{self, KeySpec};
 use super::learn::Learn;
+use super::protocol::Protocol;
 use super::rules::HeaderRules;
 use super::tls::UpstreamTls;
-use super::upstreams::{self, Entry, Protocol};
+use super::upstreams::{self, UpstreamEntry};
 use super::value::{Section, Value};
 use crate::ring::Placement;
 
@@ -55,7 +56,7 @@ const KEYS: &[&str] = &[
 ];
 const PROTOCOLS: &[(&str, Protocol)] = &[("http1", Protocol::Http1), ("http2", Protocol::Http2)];
 
-pub struct Pool {
+pub(crate) struct Pool {
     pub name: String,
     pub key: KeySpec,
     /// In a pool that does not hash, this repeats `balance`.
@@ -81,30 +82,30 @@ pub struct Pool {
     pub upstream_header: Option<HeaderName>,
     pub rules: HeaderRules,
     pub tls: Option<UpstreamTls>,
-    pub pin: Option<Pin>,
-    pub upstreams: Vec<Entry>,
+    pub pin: Option<PinSettings>,
+    pub upstreams: Vec<UpstreamEntry>,
     pub health: HealthCheck,
 }
 
 impl Pool {
     /// Whether it holds keys or pins clients, so that a failure must not move a request elsewhere.
-    pub fn keeps_sessions(&self) -> bool {
+    pub(crate) fn keeps_sessions(&self) -> bool {
         self.holding.on_move == OnMove::Hold || self.pin.is_some()
     }
 
-    pub fn hold_group(&self) -> &str {
+    pub(crate) fn hold_group(&self) -> &str {
         self.holding.group.as_ref().unwrap_or(&self.name)
     }
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct MaxLoad {
+pub(crate) struct MaxLoad {
     pub factor: f64,
     pub spill_above: u64,
 }
 
 #[derive(Debug)]
-pub struct Pin {
+pub(crate) struct PinSettings {
     pub cookie: String,
     pub ttl: Option<Duration>,
     pub same_site: SameSite,
@@ -114,7 +115,7 @@ pub struct Pin {
 
 /// The variants' names are written into the cookie as they are.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum SameSite {
+pub(crate) enum SameSite {
     Lax,
     Strict,
     None,
@@ -236,8 +237,8 @@ fn read_upstream_header(value: Value) -> Option<HeaderName> {
     }
 }
 
-fn read_pin(value: Value) -> Option<Pin> {
-    let usual = Pin {
+fn read_pin(value: Value) -> Option<PinSettings> {
+    let usual = PinSettings {
         cookie: "ringway".to_owned(),
         ttl: None,
         same_site: SameSite::Lax,
@@ -261,7 +262,7 @@ fn read_pin(value: Value) -> Option<Pin> {
         short if short.as_secs() == 0 => value.refuse("use at least \"1s\", or leave it out"),
         ttl => Some(ttl),
     };
-    Some(Pin {
+    Some(PinSettings {
         cookie: table.or("cookie", usual.cookie, |value| value.parse(key::cookie_name)),
         ttl: table.optional("ttl", ttl),
         same_site: table.or("same_site", same_site, |value| value.choice(&sites)),

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 #[derive(Debug, Clone)]
-pub struct Problem {
+pub(crate) struct Problem {
     pub(super) file: PathBuf,
     pub(super) excerpt: Option<Excerpt>,
     pub(super) message: String,
@@ -27,7 +27,7 @@ impl Problem {
     }
 
     /// The place and the message on one line, for logs.
-    pub fn summary(&self) -> String {
+    pub(crate) fn summary(&self) -> String {
         let file = self.file.display();
         let message = &self.message;
         match &self.excerpt {
@@ -47,7 +47,7 @@ impl fmt::Display for Problem {
 
 /// One or more reasons to refuse a configuration.
 #[derive(Debug)]
-pub struct Problems(pub Vec<Problem>);
+pub(crate) struct Problems(pub Vec<Problem>);
 
 impl From<Problem> for Problems {
     fn from(problem: Problem) -> Self {
@@ -63,7 +63,7 @@ impl fmt::Display for Problems {
 }
 
 /// Returns "did you mean …?" if `word` resembles one of `choices`, and otherwise lists them.
-pub fn suggest<'a>(word: &str, choices: impl Iterator<Item = &'a str> + Clone) -> String {
+pub(crate) fn suggest<'a>(word: &str, choices: impl Iterator<Item = &'a str> + Clone) -> String {
     let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();
     let likeness = |choice: &str| strsim::jaro_winkler(&word, &choice.to_lowercase());
     match choices.clone().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {

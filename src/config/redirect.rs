@@ -3,12 +3,12 @@
 use http::{StatusCode, header};
 
 use super::key::KeyPart;
-use super::template::{Groups, Part, Template, hint_for_foreign_variable};
+use super::template::{CaptureNames, Part, Template, hint_for_foreign_variable};
 use super::value::Value;
 
 /// The target is split where its host ends, so that text from a client can be kept out of the host.
 #[derive(Debug, Clone)]
-pub struct Redirect {
+pub(crate) struct Redirect {
     pub status: StatusCode,
     /// The scheme, the host and the port. Empty for a redirect within the request's host.
     pub origin: Template,
@@ -16,7 +16,7 @@ pub struct Redirect {
 }
 
 impl Redirect {
-    pub(super) fn read(value: Value, groups: Groups) -> Option<Self> {
+    pub(super) fn read(value: Value, groups: CaptureNames) -> Option<Self> {
         let target = |value: Value| {
             let text = value.text()?;
             hint_for_foreign_variable(text).into_iter().for_each(|hint| value.warn(hint));
@@ -34,7 +34,7 @@ impl Redirect {
         Some(Self { status: status.unwrap_or(redirect.status), ..redirect })
     }
 
-    pub fn parse(text: &str, groups: Groups) -> Result<Self, String> {
+    pub(crate) fn parse(text: &str, groups: CaptureNames) -> Result<Self, String> {
         let Template(mut parts) = Template::parse(text, groups)?;
         if parts.contains(&Part::Upstream) {
             return Err("a redirect has no {upstream}; delete it".to_owned());

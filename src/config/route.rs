@@ -14,11 +14,11 @@ use http::uri::PathAndQuery;
 use super::access::Access;
 use super::address;
 use super::conditions::{Conditions, any_of};
-use super::names::Names;
+use super::names::DefinedNames;
 use super::pattern::Pattern;
 use super::redirect::Redirect;
 use super::rules::HeaderRules;
-use super::template::Groups;
+use super::template::CaptureNames;
 use super::value::{Section, Value};
 
 /// This bounds the memory that a short file can take by multiplying lists.
@@ -46,7 +46,7 @@ const KEYS: &[&str] = &[
 
 /// A `[[route]]` with lists of hosts or paths becomes one of these for each combination.
 #[derive(Clone)]
-pub struct Route {
+pub(crate) struct Route {
     pub file: PathBuf,
     pub line: usize,
     pub host: HostPattern,
@@ -60,14 +60,14 @@ pub struct Route {
 }
 
 #[derive(Clone)]
-pub enum Action {
+pub(crate) enum Action {
     Pool(String),
     Redirect(Redirect),
     Respond { status: StatusCode, body: Bytes },
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub enum PathPattern {
+pub(crate) enum PathPattern {
     Exact(String),
     Regex(Pattern),
     /// The prefix has no final slash, so the one that matches every path is empty.
@@ -75,7 +75,7 @@ pub enum PathPattern {
 }
 
 impl PathPattern {
-    pub fn regex(&self) -> Option<&Pattern> {
+    pub(crate) fn regex(&self) -> Option<&Pattern> {
         match self {
             Self::Regex(regex) => Some(regex),
             _ => None,
@@ -85,13 +85,13 @@ impl PathPattern {
 
 impl Route {
     /// Whether the route keeps some requests away from upstreams. See `route/guard.rs`.
-    pub fn is_guard(&self) -> bool {
+    pub(crate) fn is_guard(&self) -> bool {
         !self.access.is_open() || matches!(self.action, Action::Respond { .. })
     }
 
     /// The sort key of a route: the least is tried first. Routes with equal keys keep the order of
     /// the files.
-    pub fn precedence(&self) -> impl Ord + use<> {
+    pub(crate) fn precedence(&self) -> impl Ord + use<> {
         let host = match &self.host {
             HostPattern::Exact(_) => usize::MAX,
             HostPattern::Suffix(suffix) => suffix.len(),
@@ -114,7 +114,7 @@ impl Route {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub enum HostPattern {
+pub(crate) enum HostPattern {
     Any,
     Exact(String),
     /// `*.example.com`, held as `.example.com`.
@@ -124,8 +124,8 @@ pub enum HostPattern {
 /// `room` is how many more routes the lists of hosts and paths may add.
 pub(super) fn read(
     value: Value,
-    pools: &Names,
-    listeners: &Names,
+    pools: &DefinedNames,
+    listeners: &DefinedNames,
     room: &mut usize,
 ) -> Option<Vec<Route>> {
     let table = value.table(KEYS)?;
@@ -135,7 +135,8 @@ pub(super) fn read(
     let groups: Vec<Option<&str>> = match paths.as_deref() {
         Some([PathPattern::Regex(regex)]) => regex.capture_names().skip(1).collect(),
         Some(_) => Vec::new(),
-        // The path's error is recorded. Accept any usual group, so that templates add no errors of their own.
+        // The path's error is recorded. Accept any usual group, so that templates add no errors of
+        // their own.
         None => vec![None; 99],
     };
     let conditions = Conditions::read(&table, listeners);
@@ -228,7 +229,7 @@ fn read_new_prefix(table: &Section) -> Option<Arc<str>> {
     }
 }
 
-fn read_action(table: &Section, pools: &Names, groups: Groups) -> Option<Action> {
+fn read_action(table: &Section, pools: &DefinedNames, groups: CaptureNames) -> Option<Action> {
     match (table.get("pool"), table.get("redirect"), table.get("respond")) {
         (Some(pool), None, None) => pools.read(pool).map(Action::Pool),
         (None, Some(to), None) => Redirect::read(to, groups).map(Action::Redirect),

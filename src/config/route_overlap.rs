@@ -5,7 +5,7 @@ use super::path_search::{GaveUp, PathSearch};
 use super::route::{HostPattern, PathPattern, Route};
 
 /// Returns the path of a request that matches both `a` and `b`, and none of `excluded`.
-pub fn common_path(
+pub(crate) fn common_path(
     a: &Route,
     b: &Route,
     excluded: &[&Route],
@@ -53,7 +53,7 @@ pub fn common_path(
 }
 
 /// Whether every request that matches `inner` plainly matches `outer` too.
-pub fn is_within(inner: &Route, outer: &Route) -> bool {
+pub(crate) fn is_within(inner: &Route, outer: &Route) -> bool {
     let is_path_within = match (&inner.path, &outer.path) {
         (_, PathPattern::Prefix(prefix)) if prefix.is_empty() => true,
         (PathPattern::Exact(path), outer) => matches(outer, path),

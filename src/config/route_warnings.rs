@@ -13,12 +13,12 @@ use super::route_overlap::{common_path, is_within};
 use super::value::Value;
 
 /// A route, and the `[[route]]` that it was read from.
-pub struct WrittenRoute<'a> {
+pub(crate) struct WrittenRoute<'a> {
     pub route: Arc<Route>,
     pub value: Value<'a>,
 }
 
-pub fn check(written: &[WrittenRoute], listeners: &[Arc<Listener>]) {
+pub(crate) fn check(written: &[WrittenRoute], listeners: &[Arc<Listener>]) {
     let decodes = listeners.iter().any(|listener| listener.decode_paths);
     let decoded: Vec<_> = written.iter().filter(|_| decodes).map(with_decoded_path).collect();
     let mut routes: Vec<&WrittenRoute> = if decodes { &decoded } else { written }.iter().collect();
@@ -97,8 +97,8 @@ fn needless_route<'a, 'v>(
                 .iter()
                 .any(|listener| listener.has_implied_pool && it.route.conditions.apply_on(listener))
     });
-    // A route that overrides a later one has a purpose. Each test is a pass over the routes, so only
-    // the first hundred are made.
+    // A route that overrides a later one has a purpose. Each test is a pass over the routes, so
+    // only the first hundred are made.
     let found = candidates.take(100).find(|(index, it)| {
         let mut later = routes[index + 1..].iter().filter(|later| !later.route.only_names_a_pool());
         later.all(|later| common_path(&it.route, &later.route, &[], search) == Ok(None))
@@ -250,7 +250,8 @@ fn is_as_strict(route: &Route, guard: &Route) -> bool {
 
 /// Whether `route` is plainly meant to open a part of what `guard` covers.
 fn is_exception(route: &Route, guard: &Route) -> bool {
-    // An `allow` for a few networks does not show that its writer has thought of the guard's `deny`.
+    // An `allow` for a few networks does not show that its writer has thought of the guard's
+    // `deny`.
     let widens_allow = route.access.allow.is_some() && guard.access.deny.is_empty();
     is_within(route, guard)
         && (widens_allow || opens_to_all(route) || matches!(guard.action, Action::Respond { .. }))

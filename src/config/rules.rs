@@ -3,7 +3,7 @@
 use http::{HeaderName, header};
 
 use super::key::header_name;
-use super::template::{Groups, Template, hint_for_foreign_variable};
+use super::template::{CaptureNames, Template, hint_for_foreign_variable};
 use super::value::{Section, Value};
 use crate::protocol::fields::is_hop_by_hop;
 
@@ -12,13 +12,13 @@ const MAX_RULES: usize = 256;
 
 /// Each list is in the order in which it runs: `remove`, `set`, `add`.
 #[derive(Debug, Default)]
-pub struct HeaderRules {
+pub(crate) struct HeaderRules {
     pub request: Vec<Rule>,
     pub response: Vec<Rule>,
 }
 
 #[derive(Debug)]
-pub struct Rule {
+pub(crate) struct Rule {
     pub name: HeaderName,
     /// Whether the header's earlier values are removed.
     pub replaces: bool,
@@ -32,17 +32,17 @@ impl HeaderRules {
         Self { request: vec![rule], response: Vec::new() }
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.request.is_empty() && self.response.is_empty()
     }
 
-    pub(super) fn read(table: &Section, groups: Groups) -> Self {
+    pub(super) fn read(table: &Section, groups: CaptureNames) -> Self {
         let rules = |key| table.or(key, Vec::new(), |value| read_rules(value, groups));
         Self { request: rules("request_headers"), response: rules("response_headers") }
     }
 }
 
-fn read_rules(value: Value, groups: Groups) -> Option<Vec<Rule>> {
+fn read_rules(value: Value, groups: CaptureNames) -> Option<Vec<Rule>> {
     let table = value.table(&["set", "add", "remove"])?;
     let mut rules: Vec<Rule> = Vec::new();
     for item in table.get("remove").into_iter().flat_map(Value::items) {
@@ -77,7 +77,7 @@ fn read_rules(value: Value, groups: Groups) -> Option<Vec<Rule>> {
     Some(rules)
 }
 
-fn read_template(value: Value, groups: Groups) -> Option<Template> {
+fn read_template(value: Value, groups: CaptureNames) -> Option<Template> {
     let text = value.word()?;
     hint_for_foreign_variable(text).into_iter().for_each(|hint| value.warn(hint));
     value.accept(Template::parse(text, groups))

@@ -16,7 +16,7 @@ const MAX_DURATION: Duration = Duration::from_secs(400 * 24 * 3600);
 
 impl Value<'_> {
     /// A number, bare or in quotes.
-    pub fn number(self) -> Option<f64> {
+    pub(crate) fn number(self) -> Option<f64> {
         let number = match self.raw() {
             DeValue::Integer(n) => {
                 i128::from_str_radix(n.as_str(), n.radix()).ok().map(|n| n as f64)
@@ -29,7 +29,7 @@ impl Value<'_> {
         number.or_else(|| self.refuse("expected a number, written like 2000 or 1.25"))
     }
 
-    pub fn integer(self, range: RangeInclusive<u32>) -> Option<u32> {
+    pub(crate) fn integer(self, range: RangeInclusive<u32>) -> Option<u32> {
         let number = self.number()?;
         let (least, most) = range.into_inner();
         if number.fract() != 0.0 || number < least.into() || number > most.into() {
@@ -43,7 +43,7 @@ impl Value<'_> {
         Some(number as u32)
     }
 
-    pub fn boolean(self) -> Option<bool> {
+    pub(crate) fn boolean(self) -> Option<bool> {
         match self.raw() {
             DeValue::Boolean(value) => Some(*value),
             DeValue::String(_) => self.choice(&[("true", true), ("false", false)]),
@@ -51,7 +51,7 @@ impl Value<'_> {
         }
     }
 
-    pub fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Option<T> {
+    pub(crate) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Option<T> {
         self.parse(|text| {
             let word = text.replace(['-', ' '], "_");
             let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&word));
@@ -63,19 +63,19 @@ impl Value<'_> {
     }
 
     /// Reads the name of one of `all`.
-    pub fn one_of<T: Copy>(self, all: &[T], name: fn(T) -> &'static str) -> Option<T> {
+    pub(crate) fn one_of<T: Copy>(self, all: &[T], name: fn(T) -> &'static str) -> Option<T> {
         self.choice(&all.iter().map(|&choice| (name(choice), choice)).collect::<Vec<_>>())
     }
 
     /// A duration of at least a millisecond.
-    pub fn timeout(self) -> Option<Duration> {
+    pub(crate) fn timeout(self) -> Option<Duration> {
         match self.duration()? {
             short if short < Duration::from_millis(1) => self.refuse("use at least \"1ms\""),
             duration => Some(duration),
         }
     }
 
-    pub fn duration(self) -> Option<Duration> {
+    pub(crate) fn duration(self) -> Option<Duration> {
         if let Some(n) = self.unitless() {
             return self.refuse(format!("{n} has no unit; write \"{n}s\" or \"{n}ms\""));
         }
@@ -83,7 +83,7 @@ impl Value<'_> {
     }
 
     /// A size with a unit, or a number of bytes.
-    pub fn size(self, range: RangeInclusive<u64>) -> Option<u64> {
+    pub(crate) fn size(self, range: RangeInclusive<u64>) -> Option<u64> {
         let bytes = match self.unitless() {
             Some(bytes) if bytes.fract() == 0.0 && bytes >= 0.0 => bytes as u64,
             Some(bytes) => return self.refuse(format!("{bytes} is not a number of bytes")),
@@ -96,7 +96,7 @@ impl Value<'_> {
         Some(bytes)
     }
 
-    pub fn networks(self) -> Option<Vec<IpNet>> {
+    pub(crate) fn networks(self) -> Option<Vec<IpNet>> {
         self.list(|item| item.parse(address::network))
     }
 
@@ -108,7 +108,7 @@ impl Value<'_> {
     }
 }
 
-pub fn parse_duration(text: &str) -> Result<Duration, String> {
+pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
     if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
         return Err(format!("{text:?} could be minutes or months; write \"min\""));
     }

@@ -10,7 +10,7 @@ use super::store::StoreSettings;
 use super::value::Value;
 
 #[derive(Debug)]
-pub struct Server {
+pub(crate) struct Server {
     /// `None` means one worker for each available CPU.
     pub workers: Option<usize>,
     pub shutdown_timeout: Duration,
@@ -24,7 +24,7 @@ pub struct Server {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum AccessLog {
+pub(crate) enum AccessLog {
     Off,
     Stdout,
     File(PathBuf),
@@ -32,7 +32,7 @@ pub enum AccessLog {
 
 /// What overrides the system's resolver settings.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Dns {
+pub(crate) struct Dns {
     pub nameservers: Vec<SocketAddr>,
     pub search_domains: Option<Vec<String>>,
 }

@@ -32,7 +32,7 @@ const KEYS: [&str; 9] = [
 ];
 
 #[derive(Clone, PartialEq)]
-pub struct StoreSettings {
+pub(crate) struct StoreSettings {
     pub location: StoreLocation,
     pub database: u16,
     pub login: Login,
@@ -45,14 +45,14 @@ pub struct StoreSettings {
 }
 
 #[derive(Clone, PartialEq)]
-pub enum StoreLocation {
+pub(crate) enum StoreLocation {
     /// One server, or any node of a cluster.
     Server(Address),
     Sentinels(Sentinels),
 }
 
 #[derive(Clone, PartialEq)]
-pub struct Sentinels {
+pub(crate) struct Sentinels {
     pub addresses: Vec<Address>,
     /// The name under which they watch the store.
     pub master: String,
@@ -60,12 +60,12 @@ pub struct Sentinels {
 }
 
 #[derive(Clone, Default, PartialEq)]
-pub struct Login {
+pub(crate) struct Login {
     pub username: Option<String>,
     pub password: Option<String>,
 }
 
-struct Url {
+struct StoreUrl {
     address: Address,
     database: u16,
     login: Login,
@@ -82,17 +82,20 @@ impl fmt::Debug for StoreSettings {
 }
 
 impl StoreSettings {
-    pub fn has_tls(&self) -> bool {
+    pub(crate) fn has_tls(&self) -> bool {
         self.tls.is_some()
     }
 
     /// What a connection to the server at `address` is secured with.
-    pub fn tls(&self, address: &Address) -> Option<(Arc<ClientConfig>, ServerName<'static>)> {
+    pub(crate) fn tls(
+        &self,
+        address: &Address,
+    ) -> Option<(Arc<ClientConfig>, ServerName<'static>)> {
         self.tls.as_ref()?.for_service(address)
     }
 
     /// Hides passwords in a reply. Redis echoes the arguments of a command that it does not know.
-    pub fn without_passwords(&self, text: &str) -> String {
+    pub(crate) fn without_passwords(&self, text: &str) -> String {
         let of_sentinels = match &self.location {
             StoreLocation::Sentinels(sentinels) => sentinels.login.password.as_ref(),
             StoreLocation::Server(_) => None,
@@ -144,13 +147,13 @@ impl StoreSettings {
     }
 
     fn read_server(value: Value, ca: Option<Value>) -> Option<Self> {
-        let Url { address, database, login, is_tls } = Url::read(value, DEFAULT_PORT)?;
+        let StoreUrl { address, database, login, is_tls } = StoreUrl::read(value, DEFAULT_PORT)?;
         let store = Self::new(StoreLocation::Server(address), value, is_tls, ca)?;
         Some(Self { database, login, ..store })
     }
 
     fn read_sentinels(value: Value, table: &Section) -> Option<Self> {
-        let urls = value.list(|value| Url::read(value, DEFAULT_SENTINEL_PORT))?;
+        let urls = value.list(|value| StoreUrl::read(value, DEFAULT_SENTINEL_PORT))?;
         let Some(first) = urls.first() else {
             return value.refuse("list at least one, such as \"127.0.0.1:26379\"");
         };
@@ -209,7 +212,7 @@ impl Login {
     }
 }
 
-impl Url {
+impl StoreUrl {
     fn read(value: Value, default_port: u16) -> Option<Self> {
         let text = value.text()?;
         let (scheme, rest) = text.split_once("://").unwrap_or(("redis", text));

@@ -14,13 +14,13 @@ const NAMED: [(&str, Part); 6] = [
 ];
 
 /// The capture groups of the route's `path_regex`, each with its name if it has one.
-pub type Groups<'a> = &'a [Option<&'a str>];
+pub(crate) type CaptureNames<'a> = &'a [Option<&'a str>];
 
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Template(pub Vec<Part>);
+pub(crate) struct Template(pub Vec<Part>);
 
 #[derive(Debug, Clone, PartialEq)]
-pub enum Part {
+pub(crate) enum Part {
     Text(String),
     Source(KeyPart),
     Scheme,
@@ -34,7 +34,7 @@ pub enum Part {
 }
 
 impl Template {
-    pub fn parse(mut text: &str, groups: Groups) -> Result<Self, String> {
+    pub(crate) fn parse(mut text: &str, groups: CaptureNames) -> Result<Self, String> {
         if text.contains(|c: char| c.is_control() && c != '\t') {
             return Err("this has a line end or a control character; delete it".to_owned());
         }
@@ -65,7 +65,7 @@ impl Template {
     }
 }
 
-fn parse_variable(name: &str, groups: Groups) -> Result<Part, String> {
+fn parse_variable(name: &str, groups: CaptureNames) -> Result<Part, String> {
     let word = name.to_ascii_lowercase().replace('-', "_");
     if let Some((_, part)) = NAMED.into_iter().find(|(known, _)| *known == word) {
         return Ok(part);
@@ -90,7 +90,7 @@ fn parse_variable(name: &str, groups: Groups) -> Result<Part, String> {
         }
         Err(_) if key::KINDS.contains(&kind) => key::parse_part(name).map(Part::Source),
         Err(_) => {
-            let sources = key::KINDS.into_iter().filter(|kind| !key::BODY_KINDS.contains(kind));
+            let sources = key::KINDS.iter().copied().filter(|kind| !key::BODY_KINDS.contains(kind));
             let meant = key::meant_source(&format!("${name}")).or_else(|| key::meant_source(name));
             let hint = match meant {
                 Some(meant) => format!("write {{{meant}}}"),

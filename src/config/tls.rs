@@ -11,14 +11,14 @@ use rustls::sign::CertifiedKey;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::address::Address;
-use super::upstreams::Protocol;
+use super::protocol::Protocol;
 use super::value::{Section, Value};
 use crate::tls::{self, Certificate, CertificateFields, ClientVerifier, ServerTls};
 
 const MAX_PEM_BYTES: u64 = 4 << 20;
 
 #[derive(Clone)]
-pub struct UpstreamTls {
+pub(crate) struct UpstreamTls {
     pub ca: Option<PathBuf>,
     /// `None` verifies each upstream against its own host name or IP address.
     pub server_name: Option<ServerName<'static>>,
@@ -40,7 +40,7 @@ impl PartialEq for UpstreamTls {
 }
 
 impl UpstreamTls {
-    pub fn client(&self, protocol: Protocol) -> Arc<ClientConfig> {
+    pub(crate) fn client(&self, protocol: Protocol) -> Arc<ClientConfig> {
         match protocol {
             Protocol::Http1 => self.http1.clone(),
             Protocol::Http2 => self.http2.clone(),
@@ -48,7 +48,7 @@ impl UpstreamTls {
     }
 
     /// For a connection to the store or the Kubernetes API at `address`. It offers no protocol.
-    pub fn for_service(
+    pub(crate) fn for_service(
         &self,
         address: &Address,
     ) -> Option<(Arc<ClientConfig>, ServerName<'static>)> {

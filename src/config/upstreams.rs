@@ -18,22 +18,16 @@ const KEYS: &[&str] = &[
     "backup",
 ];
 const SOURCES: [&str; 4] = ["address", "discover", "discover_srv", "discover_kubernetes"];
-pub const MAX_NAME_BYTES: usize = 300;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Protocol {
-    Http1,
-    Http2,
-}
+pub(crate) const MAX_NAME_BYTES: usize = 300;
 
 #[derive(Debug)]
-pub struct Entry {
+pub(crate) struct UpstreamEntry {
     pub source: UpstreamSource,
     pub weight: Weight,
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Weight {
+pub(crate) struct Weight {
     pub given: u32,
     pub drain: bool,
     pub backup: bool,
@@ -41,14 +35,14 @@ pub struct Weight {
 
 impl Weight {
     /// The upstream's weight while it is up, which is zero if it is draining.
-    pub fn offered(self) -> u32 {
+    pub(crate) fn offered(self) -> u32 {
         if self.drain { 0 } else { self.given }
     }
 }
 
 /// The upstreams that an entry stands for.
 #[derive(Debug)]
-pub enum UpstreamSource {
+pub(crate) enum UpstreamSource {
     One {
         name: String,
         address: Address,
@@ -64,7 +58,7 @@ pub enum UpstreamSource {
     },
 }
 
-pub(super) fn read(pool: &Section, points_per_weight: u32) -> Option<Vec<Entry>> {
+pub(super) fn read(pool: &Section, points_per_weight: u32) -> Option<Vec<UpstreamEntry>> {
     let list = pool.required("upstreams", "[\"127.0.0.1:9001\"]")?;
     let tls = pool.get("tls");
     let has_server_name = tls.is_some_and(|tls| tls.raw().get("server_name").is_some());
@@ -104,12 +98,12 @@ pub(super) fn read(pool: &Section, points_per_weight: u32) -> Option<Vec<Entry>>
     Some(entries)
 }
 
-fn read_entry(value: Value, tls: bool) -> Option<Entry> {
+fn read_entry(value: Value, tls: bool) -> Option<UpstreamEntry> {
     let address =
         |value: Value| value.parse(|text| address::upstream(text, tls, value.directory()));
     if !value.raw().is_table() {
         let Written { address, text: name } = address(value)?;
-        return Some(Entry {
+        return Some(UpstreamEntry {
             source: UpstreamSource::One { name, address },
             weight: Weight { given: 1, drain: false, backup: false },
         });
@@ -144,7 +138,7 @@ fn read_entry(value: Value, tls: bool) -> Option<Entry> {
             UpstreamSource::Kubernetes { service, port }
         }
     };
-    Some(Entry { source, weight: Weight { given: weight, drain, backup } })
+    Some(UpstreamEntry { source, weight: Weight { given: weight, drain, backup } })
 }
 
 /// A pool's or an upstream's name, which has to fit in a header and in a log line.

@@ -14,13 +14,13 @@ use crate::runtime::clock;
 use crate::worker::Snapshot;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Order {
+pub(crate) enum Order {
     Drain { within: Option<Duration> },
     Undrain,
 }
 
 /// Returns once this process's requests follow the order.
-pub async fn change(
+pub(crate) async fn change(
     process: &Process,
     pool: Option<&str>,
     upstream: &str,
@@ -110,12 +110,13 @@ fn warnings(snapshot: &Snapshot, group: &str, upstream: &str, order: Order) -> V
     warnings
 }
 
-pub fn progress(process: &Process, group: &str, upstream: &str) -> DrainProgress {
+pub(crate) fn progress(process: &Process, group: &str, upstream: &str) -> DrainProgress {
     let replica = process.replica.borrow();
     let usage = process.usage(group, upstream);
     let snapshot = process.snapshot();
     let pools = snapshot.pools.iter().filter(|pool| pool.members.group.name == group);
-    // The last result may be from before the deploy, so only a check that began after the order counts.
+    // The last result may be from before the deploy, so only a check that began after the order
+    // counts.
     let order = replica.drains().find(|it| it.group == group && it.upstream == upstream);
     let ordered_at = order.map_or(0, |it| it.changed_at);
     let is_up = |pool: &Arc<PoolSnapshot>| {

@@ -4,5 +4,5 @@ mod drain;
 mod protocol;
 mod serve;
 
-pub use protocol::{Command, DrainChanged, DrainProgress, Reply, Upgraded};
-pub use serve::{Control, UpgradeRequest};
+pub(crate) use protocol::{Command, DrainChanged, DrainProgress, Reply, Upgraded};
+pub(crate) use serve::{Control, UpgradeRequest};

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
-pub enum Command {
+pub(crate) enum Command {
     /// Answered with what `/api/status` has.
     Status,
     /// Answered with [`DrainChanged`].
@@ -19,11 +19,11 @@ pub enum Command {
 }
 
 impl Command {
-    pub const MAX_BYTES: u64 = 16 * 1024;
+    pub(crate) const MAX_BYTES: u64 = 16 * 1024;
     /// As for any duration in a configuration.
     const MAX_WITHIN_MILLIS: u64 = 400 * 24 * 3600 * 1000;
 
-    pub fn parse(line: &[u8]) -> Result<Self, String> {
+    pub(crate) fn parse(line: &[u8]) -> Result<Self, String> {
         match serde_json::from_slice(line) {
             Ok(Self::Drain { within_millis: Some(millis), .. })
                 if millis > Self::MAX_WITHIN_MILLIS =>
@@ -41,14 +41,14 @@ impl Command {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Reply<T> {
+pub(crate) enum Reply<T> {
     Ok(T),
     /// A message for the operator.
     Error(String),
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct DrainChanged {
+pub(crate) struct DrainChanged {
     /// The `hold_group`, all of whose pools the command applies to.
     pub group: String,
     pub warnings: Vec<String>,
@@ -56,7 +56,7 @@ pub struct DrainChanged {
 
 /// What all replicas together still have at an upstream.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct DrainProgress {
+pub(crate) struct DrainProgress {
     /// False once somebody has ended the drain.
     pub is_draining: bool,
     pub is_quiet: bool,
@@ -70,7 +70,7 @@ pub struct DrainProgress {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Upgraded {
+pub(crate) struct Upgraded {
     pub pid: u32,
     pub version: String,
 }

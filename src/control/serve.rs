@@ -25,18 +25,19 @@ const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 
 /// Where the result of an upgrade is to be sent.
-pub type UpgradeRequest = oneshot::Sender<Result<Upgraded, String>>;
+pub(crate) type UpgradeRequest = oneshot::Sender<Result<Upgraded, String>>;
 
 /// What commands act on.
-pub struct Control {
+pub(crate) struct Control {
     pub process: Rc<Process>,
     pub journal: Rc<Journal>,
     pub upgrades: mpsc::Sender<UpgradeRequest>,
 }
 
 impl Control {
-    /// Accepts commands for as long as the task is kept. Those that it has accepted run to their end.
-    pub fn serve(self, socket: &std::os::unix::net::UnixListener) -> io::Result<Task> {
+    /// Accepts commands for as long as the task is kept. Those that it has accepted run to their
+    /// end.
+    pub(crate) fn serve(self, socket: &std::os::unix::net::UnixListener) -> io::Result<Task> {
         let listener = UnixListener::from_std(socket.try_clone()?)?;
         let control = Rc::new(self);
         let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));

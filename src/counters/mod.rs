@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-pub use count::Count;
-pub use top_key::TopKey;
+pub(crate) use count::Count;
+pub(crate) use top_key::TopKey;
 
 use crate::protocol::failure::Failure;
 
@@ -22,7 +22,7 @@ use crate::protocol::failure::Failure;
 struct Padded<T>(T);
 
 /// One `T` for each worker.
-pub struct PerWorker<T>(Arc<[Padded<T>]>);
+pub(crate) struct PerWorker<T>(Arc<[Padded<T>]>);
 
 impl<T> Clone for PerWorker<T> {
     fn clone(&self) -> Self {
@@ -31,44 +31,44 @@ impl<T> Clone for PerWorker<T> {
 }
 
 impl<T: Default> PerWorker<T> {
-    pub fn new(workers: usize) -> Self {
+    pub(crate) fn new(workers: usize) -> Self {
         Self((0..workers).map(|_| Padded::default()).collect())
     }
 }
 
 impl<T> PerWorker<T> {
-    pub fn of(&self, worker: usize) -> &T {
+    pub(crate) fn of(&self, worker: usize) -> &T {
         &self.0[worker].0
     }
 
-    pub fn shard(&self, worker: usize) -> WorkerLocal<T> {
+    pub(crate) fn shard(&self, worker: usize) -> WorkerLocal<T> {
         WorkerLocal { all: self.clone(), worker }
     }
 
-    pub fn downgrade(&self) -> WeakPerWorker<T> {
+    pub(crate) fn downgrade(&self) -> WeakPerWorker<T> {
         WeakPerWorker(Arc::downgrade(&self.0))
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &T> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
         self.0.iter().map(|padded| &padded.0)
     }
 
-    pub fn sum(&self, count: impl Fn(&T) -> &Count) -> u64 {
+    pub(crate) fn sum(&self, count: impl Fn(&T) -> &Count) -> u64 {
         self.iter().map(|counts| count(counts).get()).sum()
     }
 }
 
 /// Counters that last only while something counts in them.
-pub struct WeakPerWorker<T>(Weak<[Padded<T>]>);
+pub(crate) struct WeakPerWorker<T>(Weak<[Padded<T>]>);
 
 impl<T> WeakPerWorker<T> {
-    pub fn upgrade(&self) -> Option<PerWorker<T>> {
+    pub(crate) fn upgrade(&self) -> Option<PerWorker<T>> {
         self.0.upgrade().map(PerWorker)
     }
 }
 
 /// One worker's own part of a [`PerWorker`].
-pub struct WorkerLocal<T> {
+pub(crate) struct WorkerLocal<T> {
     pub all: PerWorker<T>,
     worker: usize,
 }
@@ -81,7 +81,7 @@ impl<T> Deref for WorkerLocal<T> {
     }
 }
 
-pub struct FailureCounts([Count; Failure::ALL.len()]);
+pub(crate) struct FailureCounts([Count; Failure::ALL.len()]);
 
 impl Default for FailureCounts {
     fn default() -> Self {
@@ -90,17 +90,17 @@ impl Default for FailureCounts {
 }
 
 impl FailureCounts {
-    pub fn of(&self, failure: Failure) -> &Count {
+    pub(crate) fn of(&self, failure: Failure) -> &Count {
         &self.0[failure as usize]
     }
 }
 
 /// Ringway's own responses, by cause and status. Only a scrape ever waits for the lock.
 #[derive(Default)]
-pub struct LocalResponseCounts(Mutex<BTreeMap<(&'static str, StatusCode), u64>>);
+pub(crate) struct LocalResponseCounts(Mutex<BTreeMap<(&'static str, StatusCode), u64>>);
 
 impl LocalResponseCounts {
-    pub fn add(&self, cause: &'static str, status: StatusCode) {
+    pub(crate) fn add(&self, cause: &'static str, status: StatusCode) {
         *self
             .0
             .lock()
@@ -109,13 +109,13 @@ impl LocalResponseCounts {
             .or_default() += 1;
     }
 
-    pub fn all(&self) -> BTreeMap<(&'static str, StatusCode), u64> {
+    pub(crate) fn all(&self) -> BTreeMap<(&'static str, StatusCode), u64> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 }
 
 #[derive(Default)]
-pub struct UpstreamCounts {
+pub(crate) struct UpstreamCounts {
     pub in_flight: Count,
     /// Those of them that are upgraded connections, event streams or long gRPC calls.
     pub streams: Count,
@@ -128,7 +128,7 @@ pub struct UpstreamCounts {
 
 /// Why a request did not go to its key's owner.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Diversion {
+pub(crate) enum Diversion {
     Retry,
     Load,
     Pin,
@@ -136,13 +136,13 @@ pub enum Diversion {
 }
 
 impl Diversion {
-    pub const NAMED: [(Self, &str); 4] =
+    pub(crate) const NAMED: [(Self, &str); 4] =
         [(Self::Retry, "retry"), (Self::Load, "load"), (Self::Pin, "pin"), (Self::Hold, "hold")];
 }
 
 /// Why `learn` could not read a response's body.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Unreadable {
+pub(crate) enum Unreadable {
     Encoding,
     Corrupt,
     /// The part of a JSON object that is searched had no id.
@@ -150,9 +150,9 @@ pub enum Unreadable {
 }
 
 impl Unreadable {
-    pub const ALL: [Self; 3] = [Self::Encoding, Self::Corrupt, Self::TooLong];
+    pub(crate) const ALL: [Self; 3] = [Self::Encoding, Self::Corrupt, Self::TooLong];
 
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Encoding => "encoding",
             Self::Corrupt => "corrupt",
@@ -162,7 +162,7 @@ impl Unreadable {
 }
 
 #[derive(Default)]
-pub struct PoolCounts {
+pub(crate) struct PoolCounts {
     pub in_flight: Count,
     pub without_key: Count,
     pub unknown_keys: Count,
@@ -177,19 +177,19 @@ pub struct PoolCounts {
 }
 
 #[derive(Default)]
-pub struct Histogram {
+pub(crate) struct Histogram {
     /// The counts are not cumulative. The last is of the durations above every bound.
     pub buckets: [Count; Self::BOUNDS_MICROS.len() + 1],
     pub sum_micros: Count,
 }
 
 impl Histogram {
-    pub const BOUNDS_MICROS: [u64; 16] = [
+    pub(crate) const BOUNDS_MICROS: [u64; 16] = [
         500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000,
         2_500_000, 5_000_000, 10_000_000, 30_000_000, 60_000_000,
     ];
 
-    pub fn observe(&self, duration: Duration) {
+    pub(crate) fn observe(&self, duration: Duration) {
         let micros = duration.as_micros() as u64;
         let bucket = Self::BOUNDS_MICROS.iter().take_while(|&&bound| bound < micros).count();
         self.buckets[bucket].add(1);

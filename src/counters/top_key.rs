@@ -11,7 +11,7 @@ const MIN_REQUESTS: u64 = 20;
 
 /// One worker's majority vote (Boyer and Moore), over the keys' hashes.
 #[derive(Default)]
-pub struct TopKey {
+pub(crate) struct TopKey {
     candidate: Count,
     /// The candidate's requests less all others, since it became the candidate.
     lead: Count,
@@ -22,7 +22,7 @@ pub struct TopKey {
 
 impl TopKey {
     #[inline]
-    pub fn observe(&self, hash: u64) {
+    pub(crate) fn observe(&self, hash: u64) {
         if self.candidate.get() == hash {
             self.lead.add(1);
             self.hits.add(1);
@@ -42,7 +42,7 @@ impl TopKey {
     }
 
     /// Returns the busiest key's share of all workers' requests, if that is more than half.
-    pub fn majority_share<'a>(workers: impl Iterator<Item = &'a Self>) -> Option<f64> {
+    pub(crate) fn majority_share<'a>(workers: impl Iterator<Item = &'a Self>) -> Option<f64> {
         let mut hits = HashMap::<u64, u64>::new();
         let mut requests = 0;
         for worker in workers {

@@ -8,6 +8,6 @@ mod pool;
 mod routing;
 mod setting;
 
-pub use pool::{pool_changes, reshuffles_keys};
-pub use routing::routing_changes;
-pub use setting::Effect;
+pub(crate) use pool::{pool_changes, reshuffles_keys};
+pub(crate) use routing::routing_changes;
+pub(crate) use setting::Effect;

@@ -5,7 +5,7 @@ use humantime::format_duration;
 use super::setting::{Setting, SettingChange, changes};
 use crate::config::{Balance, Holding, Learn, Pool};
 
-pub fn pool_changes(old: &Pool, new: &Pool) -> Vec<SettingChange> {
+pub(crate) fn pool_changes(old: &Pool, new: &Pool) -> Vec<SettingChange> {
     // `missing_key` follows `balance`, so it would only repeat a change of that.
     let is_repeat = |name| name == "missing_key" && old.balance != new.balance;
     changes(settings(old), settings(new)).filter(|change| !is_repeat(change.new.name)).collect()
@@ -13,7 +13,7 @@ pub fn pool_changes(old: &Pool, new: &Pool) -> Vec<SettingChange> {
 
 /// Whether requests are placed by something else than before, so that a request keeps its upstream
 /// only by chance.
-pub fn reshuffles_keys(old: &Pool, new: &Pool) -> bool {
+pub(crate) fn reshuffles_keys(old: &Pool, new: &Pool) -> bool {
     [old.balance, new.balance].contains(&Balance::Hash)
         && (old.key.is_reshuffled_by(&new.key) || old.balance != new.balance)
 }

@@ -7,7 +7,7 @@ use super::setting::{Setting, changes};
 use crate::config::{Action, Config, Listener, PathPattern, Route, Server};
 
 /// A listener or a route.
-struct Entry {
+struct ComparedItem {
     /// An entry of the other configuration is the same one if this is equal.
     identity: String,
     /// What to call it in a sentence.
@@ -18,13 +18,13 @@ struct Entry {
 }
 
 /// A sentence for each change.
-pub fn routing_changes(old: &Config, new: &Config) -> Vec<String> {
+pub(crate) fn routing_changes(old: &Config, new: &Config) -> Vec<String> {
     let mut notes = Vec::new();
-    let mut kept: HashMap<String, (usize, Entry)> =
+    let mut kept: HashMap<String, (usize, ComparedItem)> =
         entries(old).enumerate().map(|(at, it)| (it.identity.clone(), (at, it))).collect();
     let mut furthest = 0;
     for entry in entries(new) {
-        let Entry { identity, label, is_ordered, settings } = entry;
+        let ComparedItem { identity, label, is_ordered, settings } = entry;
         let Some((old_place, before)) = kept.remove(&identity) else {
             notes.push(format!("{label} is added"));
             continue;
@@ -66,7 +66,7 @@ pub fn routing_changes(old: &Config, new: &Config) -> Vec<String> {
     notes
 }
 
-fn entries(config: &Config) -> impl Iterator<Item = Entry> {
+fn entries(config: &Config) -> impl Iterator<Item = ComparedItem> {
     let Config { listeners, routes, server: _, pools: _, admin: _, warnings: _ } = config;
     let all = listeners.iter().map(listener_entry).chain(routes.iter().map(route_entry));
     // Listeners on port 0 can share an address, and are then told apart by their order.
@@ -79,7 +79,7 @@ fn entries(config: &Config) -> impl Iterator<Item = Entry> {
     })
 }
 
-fn listener_entry(listener: &Arc<Listener>) -> Entry {
+fn listener_entry(listener: &Arc<Listener>) -> ComparedItem {
     let Listener {
         address,
         pool,
@@ -116,10 +116,10 @@ fn listener_entry(listener: &Arc<Listener>) -> Entry {
         Setting::shown("the use of TLS", tls.is_some()),
     ];
     let label = format!("listener {address}");
-    Entry { identity: label.clone(), label, is_ordered: false, settings }
+    ComparedItem { identity: label.clone(), label, is_ordered: false, settings }
 }
 
-fn route_entry(route: &Arc<Route>) -> Entry {
+fn route_entry(route: &Arc<Route>) -> ComparedItem {
     // The prefix is replaced and the headers are edited after the key has been taken.
     let Route { file, line, host, path, conditions, action, access, new_prefix: _, rules: _ } =
         &**route;
@@ -128,7 +128,7 @@ fn route_entry(route: &Arc<Route>) -> Entry {
         Action::Redirect(redirect) => (None, Some(redirect), None),
         Action::Respond { status, body: _ } => (None, None, Some(status)),
     };
-    Entry {
+    ComparedItem {
         identity: format!("{host:?} {path:?} {conditions:?}"),
         label: format!("route {}:{line}", file.display()),
         is_ordered: matches!(path, PathPattern::Regex(_)) || conditions.count() > 0,

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Debug, Display};
 
-pub struct Setting {
+pub(crate) struct Setting {
     pub name: &'static str,
     pub effect: Effect,
     value: String,
@@ -11,40 +11,40 @@ pub struct Setting {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Effect {
+pub(crate) enum Effect {
     /// A change can send requests elsewhere while every upstream is up.
     Always,
     /// A change shows only when an upstream fails or joins.
     OnUpstreamChange,
 }
 
-pub struct SettingChange {
+pub(crate) struct SettingChange {
     old: Setting,
     pub new: Setting,
 }
 
 impl Setting {
     /// A setting whose old and new value are reported.
-    pub fn shown(name: &'static str, value: impl Display) -> Self {
+    pub(crate) fn shown(name: &'static str, value: impl Display) -> Self {
         Self { name, effect: Effect::Always, value: value.to_string(), is_readable: true }
     }
 
-    pub fn optional(name: &'static str, value: Option<impl Display>) -> Self {
+    pub(crate) fn optional(name: &'static str, value: Option<impl Display>) -> Self {
         Self::shown(name, value.map_or("none".to_owned(), |value| value.to_string()))
     }
 
     /// A setting that is only reported to have changed.
-    pub fn opaque(name: &'static str, value: impl Debug) -> Self {
+    pub(crate) fn opaque(name: &'static str, value: impl Debug) -> Self {
         Self { is_readable: false, ..Self::shown(name, format!("{value:?}")) }
     }
 
-    pub fn on_upstream_change(self) -> Self {
+    pub(crate) fn on_upstream_change(self) -> Self {
         Self { effect: Effect::OnUpstreamChange, ..self }
     }
 }
 
 /// Both lists have the same settings in the same order.
-pub fn changes(old: Vec<Setting>, new: Vec<Setting>) -> impl Iterator<Item = SettingChange> {
+pub(crate) fn changes(old: Vec<Setting>, new: Vec<Setting>) -> impl Iterator<Item = SettingChange> {
     let pairs = old.into_iter().zip(new).map(|(old, new)| SettingChange { old, new });
     pairs.filter(|change| change.old.value != change.new.value)
 }

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 
 use super::answer::Addresses;
 
-pub struct Hosts(HashMap<String, Addresses>);
+pub(crate) struct Hosts(HashMap<String, Addresses>);
 
 impl Hosts {
     /// Skips the lines that do not start with an address.
-    pub fn parse(text: &str) -> Self {
+    pub(crate) fn parse(text: &str) -> Self {
         let mut hosts = HashMap::<_, Addresses>::new();
         for line in text.trim_start_matches('\u{feff}').lines() {
             let mut words = line.split('#').next().unwrap_or(line).split_whitespace();
@@ -20,7 +20,7 @@ impl Hosts {
         Self(hosts)
     }
 
-    pub fn addresses(&self, name: &str) -> Addresses {
+    pub(crate) fn addresses(&self, name: &str) -> Addresses {
         self.0.get(&normalized(name)).cloned().unwrap_or_default()
     }
 }

@@ -10,5 +10,5 @@ mod search;
 mod system_file;
 mod transport;
 
-pub use answer::{Addresses, Answer, Query};
-pub use resolver::Resolver;
+pub(crate) use answer::{Addresses, Answer, Query};
+pub(crate) use resolver::Resolver;

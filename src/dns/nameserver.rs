@@ -17,8 +17,8 @@ use super::resolv_conf::ResolvConf;
 use super::transport;
 
 const EDNS_BYTES: u16 = 1232;
-/// The limit for checking a reply over TCP. It is short, because every look-up waits this long where
-/// a firewall drops TCP.
+/// The limit for checking a reply over TCP. It is short, because every look-up waits this long
+/// where a firewall drops TCP.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(1);
 /// Consul sends this many records by default. Without TCP, a reply with fewer is taken as whole.
 const SMALLEST_SAMPLE: usize = 3;
@@ -26,7 +26,7 @@ const MAX_SAMPLES: usize = 1000;
 /// The accepted chance that sampling overlooks a given record.
 const ACCEPTED_MISS_CHANCE: f64 = 1e-9;
 
-pub struct Question {
+pub(crate) struct Question {
     pub name: Name,
     pub kind: RecordType,
     /// The last good answer.
@@ -35,13 +35,13 @@ pub struct Question {
     pub may_be_sampled: bool,
 }
 
-pub struct Nameserver<'a> {
+pub(crate) struct Nameserver<'a> {
     pub address: SocketAddr,
     pub settings: &'a ResolvConf,
 }
 
 impl Nameserver<'_> {
-    pub async fn ask(&self, question: &Question) -> Result<Records, NameserverError> {
+    pub(crate) async fn ask(&self, question: &Question) -> Result<Records, NameserverError> {
         let first = if self.settings.tcp_only { None } else { self.over_udp(question).await? };
         let Some(first) = first else {
             return self.over_tcp(question, self.settings.timeout).await;

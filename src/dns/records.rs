@@ -11,13 +11,13 @@ use super::answer::Addresses;
 use crate::config::HostPort;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub enum RecordData {
+pub(crate) enum RecordData {
     Address(IpAddr),
     /// Priority and weight are left out: Kubernetes changes every weight when a pod joins.
     Target(HostPort),
 }
 
-pub struct Records {
+pub(crate) struct Records {
     pub items: BTreeSet<RecordData>,
     /// The addresses that came along with SRV records, by host.
     pub additional: BTreeMap<String, Addresses>,
@@ -27,7 +27,7 @@ pub struct Records {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum NameserverError {
+pub(crate) enum NameserverError {
     #[error("there is no such name")]
     NoSuchName,
     /// The server replied, but could not or would not say.
@@ -38,7 +38,7 @@ pub enum NameserverError {
 }
 
 impl Records {
-    pub fn read(
+    pub(crate) fn read(
         reply: &Message,
         kind: RecordType,
         server: SocketAddr,
@@ -70,20 +70,20 @@ impl Records {
         Ok(Self { items: wanted.filter_map(item_of).collect(), additional, alias, ttl })
     }
 
-    pub fn add(&mut self, more: Self) {
+    pub(crate) fn add(&mut self, more: Self) {
         self.items.extend(more.items);
         self.additional.extend(more.additional);
         self.ttl = self.ttl.min(more.ttl);
     }
 
-    pub fn addresses(&self) -> impl Iterator<Item = IpAddr> {
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = IpAddr> {
         self.items.iter().filter_map(|item| match item {
             RecordData::Address(ip) => Some(*ip),
             RecordData::Target(_) => None,
         })
     }
 
-    pub fn targets(&self) -> impl Iterator<Item = &HostPort> {
+    pub(crate) fn targets(&self) -> impl Iterator<Item = &HostPort> {
         self.items.iter().filter_map(|item| match item {
             RecordData::Target(target) => Some(target),
             RecordData::Address(_) => None,

@@ -16,7 +16,7 @@ const MAX_SYSTEM_SERVERS: usize = 3;
 /// first server is down.
 const DEFAULTS: &str = "options timeout:2";
 
-pub struct ResolvConf {
+pub(crate) struct ResolvConf {
     servers: Vec<SocketAddr>,
     domains: Vec<Name>,
     ndots: usize,
@@ -33,7 +33,7 @@ pub struct ResolvConf {
 
 impl ResolvConf {
     /// Reads `resolv_conf` together with `LOCALDOMAIN` and `RES_OPTIONS`.
-    pub fn of_process(resolv_conf: &str, overrides: &Dns) -> Self {
+    pub(crate) fn of_process(resolv_conf: &str, overrides: &Dns) -> Self {
         let line = |keyword, variable| {
             env::var(variable).map(|words| format!("\n{keyword} {words}")).unwrap_or_default()
         };
@@ -71,7 +71,7 @@ impl ResolvConf {
 
     /// The servers, in the order to ask them. Under `rotate` each name still keeps to one server,
     /// because caches of different ages would make its upstreams come and go.
-    pub fn servers_for(&self, name: &Name) -> Vec<SocketAddr> {
+    pub(crate) fn servers_for(&self, name: &Name) -> Vec<SocketAddr> {
         let mut servers = self.servers.clone();
         if self.rotate {
             let first = xxh3_64(name.to_ascii().as_bytes()) % servers.len() as u64;
@@ -81,7 +81,7 @@ impl ResolvConf {
     }
 
     /// The name under each search domain and alone, in the order to try them.
-    pub fn full_names(&self, mut name: Name) -> Vec<Name> {
+    pub(crate) fn full_names(&self, mut name: Name) -> Vec<Name> {
         let domains = self.domains.iter().filter(|_| !name.is_fqdn());
         let mut names: Vec<Name> =
             domains.filter_map(|domain| name.clone().append_domain(domain).ok()).collect();

@@ -21,7 +21,7 @@ const MAX_TTL: Duration = Duration::from_secs(300);
 const HOSTS_FILE_TTL: Duration = Duration::from_secs(5);
 const TARGETS_AT_ONCE: usize = 16;
 
-pub struct Resolver {
+pub(crate) struct Resolver {
     /// What `[server]` sets in place of the system's settings.
     overrides: Dns,
     resolv_conf: SystemFile<ResolvConf>,
@@ -29,32 +29,32 @@ pub struct Resolver {
 }
 
 /// After an `error`, `answer` is the last good one, whole or in part.
-pub struct Resolution {
+pub(crate) struct Resolution {
     pub answer: Answer,
     pub ttl: Duration,
     pub error: Option<String>,
 }
 
 /// The system's files, as they are for one look-up.
-struct Lookup<'a> {
+struct SystemFiles<'a> {
     settings: &'a ResolvConf,
     hosts: &'a Hosts,
 }
 
 impl Resolver {
-    pub fn new(settings: Dns) -> Self {
+    pub(crate) fn new(settings: Dns) -> Self {
         let resolv_conf = SystemFile::new("/etc/resolv.conf");
         Self { overrides: settings, resolv_conf, hosts: SystemFile::new("/etc/hosts") }
     }
 
-    pub async fn resolve(&self, query: &Query, last_good: &Answer) -> Resolution {
+    pub(crate) async fn resolve(&self, query: &Query, last_good: &Answer) -> Resolution {
         let settings =
             self.resolv_conf.current(|text| ResolvConf::of_process(text, &self.overrides));
         let (settings, hosts) = match (settings, self.hosts.current(Hosts::parse)) {
             (Ok(settings), Ok(hosts)) => (settings, hosts),
             (Err(error), _) | (_, Err(error)) => return Resolution::failed(last_good, error),
         };
-        let lookup = Lookup { settings: &settings, hosts: &hosts };
+        let lookup = SystemFiles { settings: &settings, hosts: &hosts };
         let resolution = match query {
             Query::Host(name) => lookup.host(name, last_good, true).await,
             Query::Srv(name) => lookup.service(name, last_good).await,
@@ -63,7 +63,7 @@ impl Resolver {
     }
 }
 
-impl Lookup<'_> {
+impl SystemFiles<'_> {
     async fn host(&self, name: &str, last: &Answer, may_be_sampled: bool) -> Resolution {
         let addresses = self.hosts.addresses(name);
         if !addresses.is_empty() {

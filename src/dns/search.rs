@@ -11,7 +11,7 @@ use super::resolv_conf::ResolvConf;
 
 const MAX_ALIASES: usize = 8;
 
-pub struct SearchResult {
+pub(crate) struct SearchResult {
     pub full_name: Name,
     /// One for each question.
     pub replies: Vec<Result<Records, NameserverError>>,
@@ -19,7 +19,7 @@ pub struct SearchResult {
 
 /// Finds the first full name that has records for any of its `questions`. If one had them before,
 /// it is `last` and no other is tried: the same name in another domain is another service.
-pub async fn search(
+pub(crate) async fn search(
     settings: &ResolvConf,
     name: &str,
     last: Option<&Name>,

@@ -12,20 +12,20 @@ const MAX_BYTES: u64 = 16 << 20;
 /// Inode, size, and the time of the last change.
 type Metadata = (u64, u64, i64, i64);
 
-pub struct SystemFile<T> {
+pub(crate) struct SystemFile<T> {
     path: PathBuf,
     stamp: Cell<Option<Metadata>>,
     parsed: RefCell<Option<Rc<T>>>,
 }
 
 impl<T> SystemFile<T> {
-    pub fn new(path: impl Into<PathBuf>) -> Self {
+    pub(crate) fn new(path: impl Into<PathBuf>) -> Self {
         Self { path: path.into(), stamp: Cell::new(None), parsed: RefCell::new(None) }
     }
 
     /// A file that is absent or forbidden counts as empty, as it does for the C library. Through
     /// any other failure, such as a lack of descriptors, what was last read stays.
-    pub fn current(&self, parse: impl FnOnce(&str) -> T) -> Result<Rc<T>, String> {
+    pub(crate) fn current(&self, parse: impl FnOnce(&str) -> T) -> Result<Rc<T>, String> {
         use io::ErrorKind::{NotFound, PermissionDenied};
         let known = self.parsed.borrow().clone();
         let (stamp, bytes) = match (self.read_if_changed(), known) {

@@ -10,7 +10,7 @@ use tokio::net::{TcpStream, UdpSocket};
 const MAX_DATAGRAM_BYTES: usize = 4096;
 
 /// `None` for a reply that was cut short.
-pub async fn over_udp(server: SocketAddr, query: &Message) -> io::Result<Option<Message>> {
+pub(crate) async fn over_udp(server: SocketAddr, query: &Message) -> io::Result<Option<Message>> {
     let any: IpAddr = match server {
         SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
         SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
@@ -34,7 +34,7 @@ pub async fn over_udp(server: SocketAddr, query: &Message) -> io::Result<Option<
     }
 }
 
-pub async fn over_tcp(server: SocketAddr, query: &Message) -> io::Result<Message> {
+pub(crate) async fn over_tcp(server: SocketAddr, query: &Message) -> io::Result<Message> {
     let bytes = query.to_vec().map_err(io::Error::other)?;
     let mut stream = TcpStream::connect(server).await?;
     stream.write_all(&[&(bytes.len() as u16).to_be_bytes()[..], &bytes].concat()).await?;

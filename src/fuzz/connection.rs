@@ -60,18 +60,18 @@ thread_local! {
 struct Rig {
     runtime: LocalRuntime,
     proxy: Proxy,
-    upstream: Rc<Upstream>,
+    upstream: Rc<ScriptedUpstream>,
 }
 
 #[derive(Default)]
-struct Upstream {
+struct ScriptedUpstream {
     /// What to send in place of `OK`, before closing.
     script: RefCell<Option<Vec<u8>>>,
     heads: Cell<u64>,
     whole: Cell<u64>,
 }
 
-struct Outcome {
+struct RunResult {
     /// What the client got.
     reply: Vec<u8>,
     /// The requests that the upstream saw the head of, and the end of.
@@ -85,7 +85,7 @@ struct Outcome {
 
 /// The upstream sees exactly the requests that were counted, and the client gets their responses.
 pub fn client(input: &[u8]) {
-    let Outcome { reply, heads, whole, requests, responses, .. } =
+    let RunResult { reply, heads, whole, requests, responses, .. } =
         RIG.with(|it| it.run(input, None));
     assert!(responses <= whole && heads <= requests, "{responses} {whole} {heads} {requests}");
     // An HTTP/2 client can leave before its response, and an HTTP/1 client here never does.
@@ -128,7 +128,8 @@ pub fn upstream(input: &[u8]) {
 
 impl Rig {
     fn start() -> Self {
-        let (runtime, upstream) = (crate::net::runtime().unwrap(), Rc::<Upstream>::default());
+        let (runtime, upstream) =
+            (crate::net::runtime().unwrap(), Rc::<ScriptedUpstream>::default());
         let path = env::temp_dir().join(format!("ringway-fuzz-{}.sock", process::id()));
         let _ = fs::remove_file(&path);
         let proxy = runtime.block_on(async {
@@ -143,7 +144,7 @@ impl Rig {
         Self { runtime, proxy, upstream }
     }
 
-    fn run(&self, input: &[u8], script: Option<Vec<u8>>) -> Outcome {
+    fn run(&self, input: &[u8], script: Option<Vec<u8>>) -> RunResult {
         self.upstream.script.replace(script);
         let (before, mut reply) = (self.counts(), Vec::new());
         self.runtime.block_on(async {
@@ -163,7 +164,7 @@ impl Rig {
         };
         assert_eq!(in_flight, 0);
         let (heads, whole) = (self.upstream.heads.take(), self.upstream.whole.take());
-        Outcome { reply, heads, whole, requests, responses, errors }
+        RunResult { reply, heads, whole, requests, responses, errors }
     }
 
     fn counts(&self) -> [u64; 4] {
@@ -179,7 +180,7 @@ impl Rig {
     }
 }
 
-impl Upstream {
+impl ScriptedUpstream {
     async fn serve(self: Rc<Self>, mut socket: UnixStream) {
         let (mut received, mut has_head) = (Vec::new(), false);
         while let Ok(1..) = socket.read_buf(&mut received).await {

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderValue, header};
 use crate::config::Config;
 use crate::config::fuzz::load;
 use crate::hold::Holders;
-use crate::hold::format::{self, Message, Names};
+use crate::hold::format::{self, RedisKeyNames, StoreMessage};
 use crate::key::{BodySearch, keys_in_head};
 
 static CONFIG: LazyLock<Config> = LazyLock::new(|| {
@@ -33,12 +33,12 @@ pub fn learned_id(input: &[u8]) {
     }
 }
 
-/// What is read from the store means the same when it is written again.
+/// Checks that a store entry is unchanged by being written and parsed again.
 pub fn store_entry(input: &[u8]) {
-    let names = Names::new(CONFIG.server.store.as_ref().unwrap());
+    let names = RedisKeyNames::new(CONFIG.server.store.as_ref().unwrap());
     let holders = Holders::default();
     let mut texts = vec![input];
-    if let Some(Message::Writes { writes, .. }) = Message::parse(input) {
+    if let Some(StoreMessage::Writes { writes, .. }) = StoreMessage::parse(input) {
         for write in writes {
             if let Some((group, digest)) = names.parse_key(write.key) {
                 assert!(names.key(group, digest).eq_ignore_ascii_case(write.key));

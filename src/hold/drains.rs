@@ -19,23 +19,23 @@ const STARTUP: u64 = 60_000;
 const MAX_MOVES_AT_ONCE: usize = 5000;
 
 #[derive(Default)]
-pub struct Drains {
+pub(crate) struct Drains {
     by_group: BTreeMap<String, BTreeMap<String, Drain>>,
     pub version: u64,
     first_tick: Option<u64>,
 }
 
 impl Drains {
-    pub fn iter(&self) -> impl Iterator<Item = &Drain> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Drain> {
         self.by_group.values().flat_map(BTreeMap::values)
     }
 
-    pub fn get(&self, group: &str, upstream: &str) -> Option<&Drain> {
+    pub(crate) fn get(&self, group: &str, upstream: &str) -> Option<&Drain> {
         self.by_group.get(group)?.get(upstream)
     }
 
     /// Takes in a command, unless a later one is known.
-    pub fn merge(&mut self, drain: &Drain) {
+    pub(crate) fn merge(&mut self, drain: &Drain) {
         if self.get(&drain.group, &drain.upstream).is_some_and(|known| known >= drain) {
             return;
         }
@@ -48,7 +48,7 @@ impl Drains {
         }
     }
 
-    pub fn forget_old(&mut self, unix_millis: u64, exists: impl Fn(&Drain) -> bool) {
+    pub(crate) fn forget_old(&mut self, unix_millis: u64, exists: impl Fn(&Drain) -> bool) {
         if unix_millis < *self.first_tick.get_or_insert(unix_millis) + STARTUP {
             return;
         }
@@ -71,7 +71,7 @@ fn is_old(drain: &Drain, unix_millis: u64) -> bool {
 ///
 /// The pace is set by how many keys may be left, and not by how many this replica has moved, so
 /// several replicas together are no faster than one.
-pub struct Evacuation {
+pub(crate) struct Evacuation {
     pub move_by: u64,
     began: u64,
     keys_at_start: u64,
@@ -80,7 +80,7 @@ pub struct Evacuation {
 }
 
 impl Evacuation {
-    pub fn new(holder: &Holder, move_by: u64, unix_millis: u64) -> Self {
+    pub(crate) fn new(holder: &Holder, move_by: u64, unix_millis: u64) -> Self {
         Self {
             move_by,
             began: unix_millis,
@@ -91,7 +91,7 @@ impl Evacuation {
     }
 
     /// `destination` gives a key's new upstream, if there is one.
-    pub fn step(
+    pub(crate) fn step(
         &mut self,
         table: &Table,
         holder: &Arc<Holder>,

@@ -1,11 +1,11 @@
 //! One key in one replica's table.
 
 use super::Time;
-use super::record::{Rank, Record, Stored};
+use super::record::{KeyRecord, Rank, Stored};
 
 #[derive(Clone)]
-pub struct Entry {
-    pub record: Record,
+pub(crate) struct HeldKey {
+    pub record: KeyRecord,
     /// When it was last used, here or by another replica.
     pub used: Time,
     /// Until when the store, a state file or another process has been told to keep it.
@@ -20,8 +20,8 @@ pub struct Entry {
     pub has_ended: bool,
 }
 
-impl Entry {
-    pub fn new(record: Record, used: Time) -> Self {
+impl HeldKey {
+    pub(crate) fn new(record: KeyRecord, used: Time) -> Self {
         Self {
             record,
             used,
@@ -33,21 +33,21 @@ impl Entry {
         }
     }
 
-    pub fn expires(&self, now: Time, hold_for: Time) -> Time {
+    pub(crate) fn expires(&self, now: Time, hold_for: Time) -> Time {
         let last_use = if self.users > 0 { now } else { self.used };
         (last_use + hold_for).max(self.promised)
     }
 
-    pub fn is_held(&self, now: Time, hold_for: Time) -> bool {
+    pub(crate) fn is_held(&self, now: Time, hold_for: Time) -> bool {
         !self.has_ended && now < self.expires(now, hold_for)
     }
 
-    pub fn raise_rank(&mut self, rank: Rank) {
+    pub(crate) fn raise_rank(&mut self, rank: Rank) {
         self.record.rank = self.record.rank.max(rank);
     }
 
     /// Takes in another record that names the same upstream.
-    pub fn merge(&mut self, other: &Record) {
+    pub(crate) fn merge(&mut self, other: &KeyRecord) {
         let own_rank = self.record.rank.without_streams();
         if other.moves >= self.record.moves {
             self.record = other.clone();
@@ -61,7 +61,7 @@ impl Entry {
 }
 
 /// A change of a key that the store has yet to confirm.
-pub struct Unconfirmed {
+pub(crate) struct Unconfirmed {
     /// What the store is thought to have. The write fails if it has another record.
     pub expected: Stored,
     /// Why requests wait for the answer, if they do.
@@ -77,15 +77,15 @@ pub struct Unconfirmed {
 
 /// A new place for a key, to which no request has been sent yet.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Claim {
+pub(crate) enum Claim {
     Placement,
     Move,
     Learned,
 }
 
 /// All that a table has on one key.
-pub struct Slot {
-    pub entry: Option<Entry>,
+pub(crate) struct Slot {
+    pub entry: Option<HeldKey>,
     pub unconfirmed: Option<Unconfirmed>,
     pub(super) has_store: bool,
     pub(super) hold_for: Time,
@@ -94,18 +94,18 @@ pub struct Slot {
 
 impl Slot {
     /// The entry, unless it has expired or ended.
-    pub fn held(&mut self) -> Option<&mut Entry> {
+    pub(crate) fn held(&mut self) -> Option<&mut HeldKey> {
         self.entry.as_mut().filter(|entry| entry.is_held(self.now, self.hold_for))
     }
 
-    pub fn is_claimed(&self) -> bool {
+    pub(crate) fn is_claimed(&self) -> bool {
         self.unconfirmed.as_ref().is_some_and(|it| it.claim.is_some())
     }
 
     /// Gives the key this record. Its users remain, but their streams no longer count for it if
     /// they lead to another upstream.
-    pub fn set_record(&mut self, record: Record) -> &mut Entry {
-        let entry = self.entry.get_or_insert_with(|| Entry::new(record.clone(), 0));
+    pub(crate) fn set_record(&mut self, record: KeyRecord) -> &mut HeldKey {
+        let entry = self.entry.get_or_insert_with(|| HeldKey::new(record.clone(), 0));
         if entry.record.holder != record.holder {
             entry.streams = 0;
         }
@@ -115,7 +115,7 @@ impl Slot {
     }
 
     /// Has the key written to the store, if there is one. Call this before changing the record.
-    pub fn write_later(&mut self) -> Option<&mut Unconfirmed> {
+    pub(crate) fn write_later(&mut self) -> Option<&mut Unconfirmed> {
         if self.has_store && self.unconfirmed.is_none() {
             let known = self.held().map(|entry| Stored::Ranked(entry.record.clone()));
             self.unconfirmed = Some(Unconfirmed {
@@ -133,7 +133,7 @@ impl Slot {
     }
 
     /// The same, ahead of renewals.
-    pub fn write_now(&mut self, claim: Option<Claim>) {
+    pub(crate) fn write_now(&mut self, claim: Option<Claim>) {
         if let Some(unconfirmed) = self.write_later() {
             unconfirmed.is_urgent = true;
             unconfirmed.claim = claim.or(unconfirmed.claim);
@@ -141,7 +141,7 @@ impl Slot {
     }
 
     /// Drops the key here. With a `removal`, the store gets that in place of its record.
-    pub fn remove(&mut self, removal: Option<Stored>) {
+    pub(crate) fn remove(&mut self, removal: Option<Stored>) {
         if removal.is_some() {
             self.write_now(None);
         }

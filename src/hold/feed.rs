@@ -8,13 +8,13 @@ use super::Digest;
 const MAX_CHANGED: usize = 1 << 18;
 
 #[derive(Default)]
-pub struct ChangedKeys {
+pub(crate) struct ChangedKeys {
     pub digests: LinkedHashSet<Digest>,
     pub has_overflowed: bool,
 }
 
 impl ChangedKeys {
-    pub fn add(&mut self, digest: Digest) {
+    pub(crate) fn add(&mut self, digest: Digest) {
         if self.digests.len() == MAX_CHANGED {
             *self = Self { has_overflowed: true, ..Self::default() };
         }

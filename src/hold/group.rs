@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use super::holder::{Holders, lock};
 use super::table::{Limits, SHARDS, Table};
 
-pub struct Group {
+pub(crate) struct HoldGroup {
     pub name: String,
     pub holders: Arc<Holders>,
     /// The configuration names every upstream of its pools, so none is yet to be discovered.
@@ -15,8 +15,8 @@ pub struct Group {
     shards: usize,
 }
 
-impl Group {
-    pub fn new(name: &str) -> Self {
+impl HoldGroup {
+    pub(crate) fn new(name: &str) -> Self {
         Self::with_shards(name, SHARDS)
     }
 
@@ -31,12 +31,12 @@ impl Group {
     }
 
     /// `None` if none of the group's pools holds keys.
-    pub fn table(&self) -> Option<Arc<Table>> {
+    pub(crate) fn table(&self) -> Option<Arc<Table>> {
         lock(&self.table).clone()
     }
 
     /// Holds keys under these limits from now on. `None` drops all held keys.
-    pub fn set_limits(&self, limits: Option<Limits>) {
+    pub(crate) fn set_limits(&self, limits: Option<Limits>) {
         let mut table = lock(&self.table);
         let Some(limits) = limits else { return *table = None };
         let new = || Arc::new(Table::new(&self.name, self.holders.clone(), self.shards));

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 /// An upstream's name. It may be one that only another replica has, or that no longer exists.
 #[derive(Debug)]
-pub struct Holder {
+pub(crate) struct Holder {
     pub name: String,
     pub(super) keys: AtomicU64,
     standing: AtomicU8,
@@ -16,7 +16,7 @@ pub struct Holder {
 
 /// What an upstream's state, on all replicas together, means for its keys and pins.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
+pub(crate) enum Standing {
     Serving,
     /// In doubt, but likely to be serving or gone in a moment, so its requests wait.
     Deciding,
@@ -28,37 +28,37 @@ pub enum Standing {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Doubt {
+pub(crate) struct Doubt {
     pub lasted: Duration,
     /// Until its keys move. `None` while another replica reaches it, or cannot be asked.
     pub left: Option<Duration>,
 }
 
 impl Holder {
-    pub fn keys(&self) -> u64 {
+    pub(crate) fn keys(&self) -> u64 {
         self.keys.load(Relaxed)
     }
 
-    pub fn standing(&self) -> Standing {
+    pub(crate) fn standing(&self) -> Standing {
         use Standing::*;
         [Serving, Deciding, InDoubt, Gone, Drained][usize::from(self.standing.load(Relaxed))]
     }
 
     /// Whether its keys and pins are to move.
-    pub fn is_gone(&self) -> bool {
+    pub(crate) fn is_gone(&self) -> bool {
         matches!(self.standing(), Standing::Gone | Standing::Drained)
     }
 
     /// The same, for a caller that knows whether this replica reaches it now. The standing follows
     /// that a moment later, and a key placed at an upstream that has just come back must not move.
-    pub fn is_gone_given(&self, is_reached: bool) -> bool {
+    pub(crate) fn is_gone_given(&self, is_reached: bool) -> bool {
         match self.standing() {
             Standing::Gone => !is_reached,
             standing => standing == Standing::Drained,
         }
     }
 
-    pub fn doubt(&self) -> Option<Doubt> {
+    pub(crate) fn doubt(&self) -> Option<Doubt> {
         *lock(&self.doubt)
     }
 
@@ -77,14 +77,14 @@ impl PartialEq for Holder {
 
 /// A group's holders.
 #[derive(Default)]
-pub struct Holders {
+pub(crate) struct Holders {
     by_name: Mutex<BTreeMap<String, Arc<Holder>>>,
     /// Changes whenever an open stream may have to close.
     pub(super) changes: AtomicU64,
 }
 
 impl Holders {
-    pub fn named(&self, name: &str) -> Arc<Holder> {
+    pub(crate) fn named(&self, name: &str) -> Arc<Holder> {
         let mut by_name = lock(&self.by_name);
         if let Some(holder) = by_name.get(name) {
             return holder.clone();
@@ -99,15 +99,15 @@ impl Holders {
         holder
     }
 
-    pub fn all(&self) -> Vec<Arc<Holder>> {
+    pub(crate) fn all(&self) -> Vec<Arc<Holder>> {
         lock(&self.by_name).values().cloned().collect()
     }
 
-    pub fn find(&self, is_wanted: impl Fn(&Holder) -> bool) -> Option<Arc<Holder>> {
+    pub(crate) fn find(&self, is_wanted: impl Fn(&Holder) -> bool) -> Option<Arc<Holder>> {
         lock(&self.by_name).values().find(|holder| is_wanted(holder)).cloned()
     }
 
-    pub fn changes(&self) -> u64 {
+    pub(crate) fn changes(&self) -> u64 {
         self.changes.load(Relaxed)
     }
 

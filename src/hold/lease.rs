@@ -6,12 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::entry::{Claim, Slot};
 use super::holder::Holder;
 use super::moves::MoveReason;
-use super::record::{Rank, Record};
+use super::record::{KeyRecord, Rank};
 use super::table::Table;
 use super::{Digest, Time};
 
 /// One use of a key. It keeps the key held, wherever that is, until it is ended.
-pub struct Lease {
+pub(crate) struct Lease {
     table: Arc<Table>,
     pub digest: Digest,
     /// Where the key was when this lease last looked.
@@ -25,7 +25,7 @@ pub struct Lease {
     ended: Option<Time>,
 }
 
-pub enum Lookup {
+pub(crate) enum KeyLookup {
     Held(Lease),
     /// The key's upstream is gone. The key stays there until it is claimed for another.
     Gone(Arc<Holder>),
@@ -34,27 +34,27 @@ pub enum Lookup {
 
 impl Table {
     /// Uses a key that is held at an upstream that is not gone.
-    pub fn lease(
+    pub(crate) fn lease(
         self: &Arc<Self>,
         digest: Digest,
         now: Time,
         is_gone: impl Fn(&Holder) -> bool,
-    ) -> Lookup {
+    ) -> KeyLookup {
         self.edit(digest, now, |slot| match slot.held() {
-            None => Lookup::Unknown,
+            None => KeyLookup::Unknown,
             Some(entry) if is_gone(&entry.record.holder) => {
-                Lookup::Gone(entry.record.holder.clone())
+                KeyLookup::Gone(entry.record.holder.clone())
             }
             Some(entry) => {
                 let holder = entry.record.holder.clone();
-                Lookup::Held(self.begin_use(digest, slot, holder, false))
+                KeyLookup::Held(self.begin_use(digest, slot, holder, false))
             }
         })
     }
 
     /// Uses a key, and puts it at `target` if it is not held or its upstream is gone. Whoever comes
     /// first decides, so the lease may name another upstream.
-    pub fn claim(
+    pub(crate) fn claim(
         self: &Arc<Self>,
         digest: Digest,
         now: Time,
@@ -66,7 +66,7 @@ impl Table {
             let holder = match &known {
                 None => {
                     slot.write_now(Some(Claim::Placement));
-                    slot.set_record(Record::new(target, Rank::Placed));
+                    slot.set_record(KeyRecord::new(target, Rank::Placed));
                     target
                 }
                 Some(record) if record.holder != *target && is_gone(&record.holder) => {
@@ -85,7 +85,7 @@ impl Table {
 
     /// Holds a key at the upstream that has handed it out, unless one that is not gone handed it
     /// out before.
-    pub fn learn(
+    pub(crate) fn learn(
         self: &Arc<Self>,
         digest: Digest,
         now: Time,
@@ -95,18 +95,18 @@ impl Table {
         let lease = self.edit(digest, now, |slot| {
             let known = slot.held().map(|entry| entry.record.clone());
             let record = match &known {
-                None => Record::new(source, Rank::Learned),
+                None => KeyRecord::new(source, Rank::Learned),
                 Some(known) if known.holder == *source => {
-                    Record { rank: Rank::Learned, ..known.clone() }
+                    KeyRecord { rank: Rank::Learned, ..known.clone() }
                 }
                 Some(known) if is_gone(&known.holder) => {
                     self.count_move(&known.holder, MoveReason::for_leaving(&known.holder));
-                    Record { rank: Rank::Learned, ..known.moved_to(source) }
+                    KeyRecord { rank: Rank::Learned, ..known.moved_to(source) }
                 }
                 Some(known) if known.rank == Rank::Learned => known.clone(),
                 Some(known) => {
                     self.count_move(&known.holder, MoveReason::Conflict);
-                    Record::new(source, Rank::Learned)
+                    KeyRecord::new(source, Rank::Learned)
                 }
             };
             let is_new = known.as_ref() != Some(&record);
@@ -169,17 +169,17 @@ impl Table {
 }
 
 impl Lease {
-    pub fn table(&self) -> &Arc<Table> {
+    pub(crate) fn table(&self) -> &Arc<Table> {
         &self.table
     }
 
     /// Looks again at where the key is, and at whether the store has answered.
-    pub fn refresh(&mut self, now: Time) {
+    pub(crate) fn refresh(&mut self, now: Time) {
         self.look_again(now, false);
     }
 
     /// Goes on without the store's answer.
-    pub fn stop_waiting(&mut self, now: Time) {
+    pub(crate) fn stop_waiting(&mut self, now: Time) {
         self.look_again(now, true);
     }
 
@@ -200,17 +200,17 @@ impl Lease {
     }
 
     /// Whether the request may try another upstream: it placed the key, and no other has used it.
-    pub fn may_fail_over(&self, now: Time) -> bool {
+    pub(crate) fn may_fail_over(&self, now: Time) -> bool {
         self.is_first && self.table.edit(self.digest, now, |slot| self.is_only_use(slot))
     }
 
     /// Places the key at `target` instead, if [`Self::may_fail_over`] still holds.
-    pub fn fail_over(&mut self, now: Time, target: &Arc<Holder>) {
+    pub(crate) fn fail_over(&mut self, now: Time, target: &Arc<Holder>) {
         let is_placed = self.table.edit(self.digest, now, |slot| {
             let is_allowed = self.is_first && self.is_only_use(slot);
             if is_allowed {
                 slot.write_now(Some(Claim::Placement));
-                slot.set_record(Record::new(target, Rank::Placed));
+                slot.set_record(KeyRecord::new(target, Rank::Placed));
             }
             is_allowed
         });
@@ -229,7 +229,7 @@ impl Lease {
     }
 
     /// Counts this use as an open stream, which raises the key's rank.
-    pub fn begin_stream(&mut self, now: Time) {
+    pub(crate) fn begin_stream(&mut self, now: Time) {
         self.table.edit(self.digest, now, |slot| {
             if let Some(entry) = slot.held().filter(|it| it.record.holder == self.holder) {
                 entry.streams += 1;
@@ -240,12 +240,12 @@ impl Lease {
     }
 
     /// Whether the key is now held at another upstream than this lease's.
-    pub fn has_moved(&self, now: Time) -> bool {
+    pub(crate) fn has_moved(&self, now: Time) -> bool {
         self.table.read(self.digest, now, |it| it.record.holder != self.holder) == Some(true)
     }
 
     /// Ends it at a time that the caller has at hand.
-    pub fn end(mut self, now: Time) {
+    pub(crate) fn end(mut self, now: Time) {
         self.ended = Some(now);
     }
 }

@@ -17,7 +17,7 @@ const RECOVERY_WAIT: Time = 5 * SECOND;
 
 /// What one replica sees of an upstream. The better sights come later.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Sight {
+pub(crate) enum Sight {
     /// The last attempt to connect to it was refused.
     Refusing,
     /// It is silent, fails its checks, is ejected, or is missing from its source.
@@ -26,14 +26,14 @@ pub enum Sight {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct MoveRules {
+pub(crate) struct MoveRules {
     pub move_after: Duration,
     pub wait_for_restart: bool,
 }
 
 /// All that is known of an upstream at one moment.
 #[derive(Clone, Copy, Default)]
-pub struct Evidence {
+pub(crate) struct Evidence {
     /// `None` if it is in none of this replica's pools.
     pub sight: Option<Sight>,
     /// The reports of the other replicas are current and complete.
@@ -47,7 +47,7 @@ pub struct Evidence {
     pub last_outage: Option<Time>,
 }
 
-pub struct Liveness {
+pub(crate) struct Liveness {
     /// When this replica last saw it up, or first heard of it.
     up_at: Time,
     /// When any replica last reached it, or may have.
@@ -61,7 +61,7 @@ pub struct Liveness {
 }
 
 impl Liveness {
-    pub fn new(now: Time) -> Self {
+    pub(crate) fn new(now: Time) -> Self {
         Self {
             up_at: now,
             reached_at: now,
@@ -74,11 +74,11 @@ impl Liveness {
     }
 
     /// Has the next update take it for removed, if it is in no pool.
-    pub fn note_formerly_listed(&mut self) {
+    pub(crate) fn note_formerly_listed(&mut self) {
         self.is_listed = true;
     }
 
-    pub fn update(
+    pub(crate) fn update(
         &mut self,
         evidence: Evidence,
         rules: MoveRules,

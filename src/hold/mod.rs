@@ -28,23 +28,23 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub use digest::Digest;
-pub use group::Group;
-pub use holder::{Doubt, Holder, Holders, Standing};
-pub use lease::{Lease, Lookup};
-pub use liveness::{MoveRules, Sight};
-pub use moves::{MoveReason, Moves};
-pub use record::Rank;
-pub use replica::{Event, GroupObservation, Observation, Replica};
-pub use report::{Drain, Report};
-pub use saved::{Feed, KeyChange, SavedKey};
+pub(crate) use digest::Digest;
+pub(crate) use group::HoldGroup;
+pub(crate) use holder::{Doubt, Holder, Holders, Standing};
+pub(crate) use lease::{KeyLookup, Lease};
+pub(crate) use liveness::{MoveRules, Sight};
+pub(crate) use moves::{MoveReason, Moves};
+pub(crate) use record::Rank;
+pub(crate) use replica::{GroupObservation, Replica, ReplicaEvent, UpstreamObservation, Usage};
+pub(crate) use report::{Drain, Report};
+pub(crate) use saved::{Feed, KeyChange, SavedKey};
 #[cfg(fuzzing)]
-pub use store::format;
-pub use store::{Store, StoreClient};
-pub use table::{Limits, Table};
+pub(crate) use store::format;
+pub(crate) use store::{Store, StoreClient};
+pub(crate) use table::{Limits, Table};
 
 /// Microseconds on the process's clock, [`clock::micros`](crate::runtime::clock::micros).
-pub type Time = u64;
+pub(crate) type Time = u64;
 
 const MILLISECOND: Time = 1000;
 const SECOND: Time = 1000 * MILLISECOND;

@@ -7,7 +7,7 @@ use super::holder::{Holder, Standing};
 const MAX_RECENT: usize = 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum MoveReason {
+pub(crate) enum MoveReason {
     Gone,
     Drain,
     /// The key was at two upstreams, and the other record was the better one.
@@ -15,9 +15,9 @@ pub enum MoveReason {
 }
 
 impl MoveReason {
-    pub const ALL: [Self; 3] = [Self::Gone, Self::Drain, Self::Conflict];
+    pub(crate) const ALL: [Self; 3] = [Self::Gone, Self::Drain, Self::Conflict];
 
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         ["gone", "drain", "conflict"][self as usize]
     }
 
@@ -28,7 +28,7 @@ impl MoveReason {
 
 /// Keys that left one upstream for one reason, at about the same time.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Moves {
+pub(crate) struct Moves {
     pub from: String,
     pub reason: MoveReason,
     pub keys: u64,
@@ -37,7 +37,7 @@ pub struct Moves {
 }
 
 #[derive(Default)]
-pub struct MoveLog {
+pub(crate) struct MoveLog {
     pub totals: [u64; MoveReason::ALL.len()],
     /// The newest first.
     pub recent: VecDeque<Moves>,
@@ -45,7 +45,7 @@ pub struct MoveLog {
 }
 
 impl MoveLog {
-    pub fn add(&mut self, from: &Holder, reason: MoveReason) {
+    pub(crate) fn add(&mut self, from: &Holder, reason: MoveReason) {
         self.totals[reason as usize] += 1;
         match self.unreported.iter_mut().find(|it| it.from == from.name && it.reason == reason) {
             Some(moves) => moves.keys += 1,
@@ -56,7 +56,7 @@ impl MoveLog {
     }
 
     /// The moves since the last call.
-    pub fn report(&mut self, unix_millis: u64) -> Vec<Moves> {
+    pub(crate) fn report(&mut self, unix_millis: u64) -> Vec<Moves> {
         let mut reported = std::mem::take(&mut self.unreported);
         for moves in &mut reported {
             moves.time = unix_millis;

@@ -5,7 +5,7 @@ use hashlink::LinkedHashSet;
 use super::Digest;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Priority {
+pub(crate) enum Priority {
     /// New places, ranks and ends. Requests may be waiting for these.
     Urgent,
     /// Renewals and restored entries.
@@ -13,11 +13,11 @@ pub enum Priority {
 }
 
 #[derive(Default)]
-pub struct Outbox([LinkedHashSet<Digest>; 2]);
+pub(crate) struct Outbox([LinkedHashSet<Digest>; 2]);
 
 impl Outbox {
     /// Moves a key from one queue to another. `None` stands for no queue.
-    pub fn requeue(&mut self, digest: Digest, from: Option<Priority>, to: Option<Priority>) {
+    pub(crate) fn requeue(&mut self, digest: Digest, from: Option<Priority>, to: Option<Priority>) {
         if let Some(queue) = from.map(|from| &mut self.0[from as usize]) {
             queue.remove(&digest);
             if queue.is_empty() && queue.capacity() > 4096 {
@@ -29,11 +29,11 @@ impl Outbox {
         }
     }
 
-    pub fn first(&self, priority: Priority, count: usize) -> Vec<Digest> {
+    pub(crate) fn first(&self, priority: Priority, count: usize) -> Vec<Digest> {
         self.0[priority as usize].iter().take(count).copied().collect()
     }
 
-    pub fn len(&self, priority: Priority) -> usize {
+    pub(crate) fn len(&self, priority: Priority) -> usize {
         self.0[priority as usize].len()
     }
 }

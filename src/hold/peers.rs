@@ -4,7 +4,7 @@ use super::report::Report;
 use super::{MILLISECOND, SECOND, Time};
 
 /// How often a replica reports when nothing changes.
-pub const REPORT_INTERVAL: Time = 500 * MILLISECOND;
+pub(crate) const REPORT_INTERVAL: Time = 500 * MILLISECOND;
 /// A replica hears its own reports from the store. After this long without one, it is cut off.
 const MAX_SILENCE: Time = 3 * REPORT_INTERVAL;
 /// After this long on the store's channel, a replica has heard every other.
@@ -13,7 +13,7 @@ const INTRODUCTION: Time = SECOND;
 const PEER_TIMEOUT: Time = 3 * SECOND;
 const MAX_PEERS: usize = 1024;
 
-struct Peer {
+struct PeerReplica {
     report: Report,
     heard_at: Time,
 }
@@ -26,22 +26,22 @@ struct Listening {
 }
 
 #[derive(Default)]
-pub struct Peers {
-    peers: Vec<Peer>,
+pub(crate) struct Peers {
+    peers: Vec<PeerReplica>,
     /// `None` without a store, or before it was first reached.
     listening: Option<Listening>,
 }
 
 impl Peers {
-    pub fn hear_own_report(&mut self, now: Time) {
+    pub(crate) fn hear_own_report(&mut self, now: Time) {
         let unbroken = self.listening.filter(|it| now <= it.until + MAX_SILENCE);
         self.listening = Some(Listening { since: unbroken.map_or(now, |it| it.since), until: now });
     }
 
     /// Returns whether the replica is new to this one.
-    pub fn hear(&mut self, report: Report, now: Time) -> bool {
+    pub(crate) fn hear(&mut self, report: Report, now: Time) -> bool {
         let known = self.peers.iter().position(|peer| peer.report.replica == report.replica);
-        let peer = Peer { report, heard_at: now };
+        let peer = PeerReplica { report, heard_at: now };
         match known {
             Some(index) => self.peers[index] = peer,
             None if self.peers.len() < MAX_PEERS => self.peers.push(peer),
@@ -50,15 +50,15 @@ impl Peers {
         known.is_none()
     }
 
-    pub fn has_heard_store(&self) -> bool {
+    pub(crate) fn has_heard_store(&self) -> bool {
         self.listening.is_some()
     }
 
-    pub fn leave_store(&mut self) {
+    pub(crate) fn leave_store(&mut self) {
         self.listening = None;
     }
 
-    pub fn forget_stopped(&mut self, now: Time) {
+    pub(crate) fn forget_stopped(&mut self, now: Time) {
         let Listening { since, until } =
             self.listening.unwrap_or(Listening { since: 0, until: now });
         self.peers.retain(|peer| until <= peer.heard_at.max(since) + PEER_TIMEOUT);
@@ -66,7 +66,7 @@ impl Peers {
 
     /// Whether the reports are current, and from all replicas. One that was alone when it lost the
     /// store takes itself to be alone still.
-    pub fn are_known(&self, now: Time) -> bool {
+    pub(crate) fn are_known(&self, now: Time) -> bool {
         match self.listening {
             None => true,
             Some(listening) if now > listening.until + MAX_SILENCE => self.peers.is_empty(),
@@ -74,7 +74,7 @@ impl Peers {
         }
     }
 
-    pub fn reports(&self) -> impl Iterator<Item = &Report> {
+    pub(crate) fn reports(&self) -> impl Iterator<Item = &Report> {
         self.peers.iter().map(|peer| &peer.report)
     }
 }

@@ -8,7 +8,7 @@ use super::holder::Holder;
 
 /// How sure it is that a session lives at a key's upstream. Lower ranks are evicted first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Rank {
+pub(crate) enum Rank {
     /// One request was sent there.
     Placed,
     Reused,
@@ -19,14 +19,14 @@ pub enum Rank {
 }
 
 impl Rank {
-    pub const ALL: [Self; 4] = [Self::Placed, Self::Reused, Self::Streaming, Self::Learned];
+    pub(crate) const ALL: [Self; 4] = [Self::Placed, Self::Reused, Self::Streaming, Self::Learned];
 
     /// Stores keep these names, so they may never change.
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         ["placed", "reused", "streaming", "learned"][self as usize]
     }
 
-    pub fn parse(name: &str) -> Option<Self> {
+    pub(crate) fn parse(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|rank| rank.name() == name)
     }
 
@@ -37,7 +37,7 @@ impl Rank {
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Record {
+pub(crate) struct KeyRecord {
     pub holder: Arc<Holder>,
     pub rank: Rank,
     /// A hash of the name of the key's first upstream. Records with one origin tell of the same
@@ -46,13 +46,13 @@ pub struct Record {
     pub moves: u16,
 }
 
-impl Record {
-    pub fn new(holder: &Arc<Holder>, rank: Rank) -> Self {
+impl KeyRecord {
+    pub(crate) fn new(holder: &Arc<Holder>, rank: Rank) -> Self {
         let origin = xxh3_64(holder.name.as_bytes()) as u32;
         Self { holder: holder.clone(), rank, origin, moves: 0 }
     }
 
-    pub fn moved_to(&self, holder: &Arc<Holder>) -> Self {
+    pub(crate) fn moved_to(&self, holder: &Arc<Holder>) -> Self {
         Self {
             holder: holder.clone(),
             rank: self.rank.without_streams(),
@@ -61,13 +61,13 @@ impl Record {
         }
     }
 
-    pub fn is_later_than(&self, other: &Self) -> bool {
+    pub(crate) fn is_later_than(&self, other: &Self) -> bool {
         self.origin == other.origin && self.moves > other.moves
     }
 
     /// For records that name different upstreams. If neither beats the other, the one that reached
     /// the store first stays.
-    pub fn beats(&self, other: &Self) -> bool {
+    pub(crate) fn beats(&self, other: &Self) -> bool {
         let is_learned = self.rank == Rank::Learned;
         if is_learned != (other.rank == Rank::Learned) {
             return is_learned;
@@ -78,7 +78,7 @@ impl Record {
 
 /// What the store has for a key.
 #[derive(Debug, Clone, PartialEq)]
-pub enum Stored {
+pub(crate) enum Stored {
     Absent,
     /// The key was ended a short while ago. This keeps other replicas from restoring it.
     Ended,
@@ -86,5 +86,5 @@ pub enum Stored {
     Unreadable,
     /// An entry without a rank, as release 0.2 writes them.
     Unranked(Arc<Holder>),
-    Ranked(Record),
+    Ranked(KeyRecord),
 }

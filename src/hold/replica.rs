@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::drains::{Drains, Evacuation};
-use super::group::Group;
+use super::group::HoldGroup;
 use super::holder::{Doubt, Holder, Standing, lock};
 use super::liveness::{Evidence, Liveness, MoveRules, Sight};
 use super::moves::Moves;
@@ -16,17 +16,17 @@ use super::report::{Drain, GroupReport, Report, UpstreamReport};
 use super::{Digest, Time};
 
 /// What this process sees of one group's pools.
-pub struct GroupObservation<'a> {
-    pub group: &'a Arc<Group>,
+pub(crate) struct GroupObservation<'a> {
+    pub group: &'a Arc<HoldGroup>,
     pub rules: MoveRules,
     /// A name comes once for each pool that has it.
-    pub upstreams: Vec<Observation<'a>>,
+    pub upstreams: Vec<UpstreamObservation<'a>>,
     /// Where a drain sends a key.
     pub destination: Box<dyn Fn(Digest) -> Option<&'a str> + 'a>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Observation<'a> {
+pub(crate) struct UpstreamObservation<'a> {
     pub name: &'a str,
     pub sight: Sight,
     pub is_draining: bool,
@@ -36,7 +36,7 @@ pub struct Observation<'a> {
 
 /// What the caller is to log or to do.
 #[derive(Debug, PartialEq)]
-pub enum Event {
+pub(crate) enum ReplicaEvent {
     /// An upstream has gone between serving, in doubt and gone.
     Changed {
         group: String,
@@ -57,7 +57,7 @@ pub enum Event {
 
 /// What all replicas together still have at an upstream.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Usage {
+pub(crate) struct Usage {
     pub keys: u64,
     pub streams: u64,
     pub requests: u64,
@@ -68,13 +68,13 @@ pub struct Usage {
 }
 
 impl Usage {
-    pub fn is_quiet(&self) -> bool {
+    pub(crate) fn is_quiet(&self) -> bool {
         let is_unused = self.keys == 0 && self.streams == 0 && self.requests == 0;
         is_unused && self.replicas_not_draining == 0 && self.is_complete
     }
 }
 
-pub struct Replica {
+pub(crate) struct Replica {
     id: u64,
     groups: BTreeMap<String, GroupState>,
     peers: Peers,
@@ -84,7 +84,7 @@ pub struct Replica {
 }
 
 struct GroupState {
-    group: Arc<Group>,
+    group: Arc<HoldGroup>,
     rules: MoveRules,
     upstreams: BTreeMap<String, UpstreamState>,
     last_outage: Option<Time>,
@@ -96,20 +96,25 @@ struct UpstreamState {
     sight: Option<Sight>,
     /// As the other replicas are told.
     report: UpstreamReport,
-    /// As the last event said.
+    /// The standing that was last announced, so that each change is announced once.
     announced: Standing,
     evacuation: Option<Evacuation>,
     is_drained: bool,
 }
 
 impl Replica {
-    pub fn new(id: u64) -> Self {
+    pub(crate) fn new(id: u64) -> Self {
         let (groups, peers, drains) = Default::default();
         Self { id, groups, peers, drains, report_due: 0 }
     }
 
     /// Takes in what this process sees now. Call it several times a second.
-    pub fn tick(&mut self, seen: &[GroupObservation], now: Time, unix_millis: u64) -> Vec<Event> {
+    pub(crate) fn tick(
+        &mut self,
+        seen: &[GroupObservation],
+        now: Time,
+        unix_millis: u64,
+    ) -> Vec<ReplicaEvent> {
         self.observe(seen, now);
         self.drains.forget_old(unix_millis, |drain| {
             let group = self.groups.get(&drain.group);
@@ -125,7 +130,7 @@ impl Replica {
     }
 
     /// The part of a tick that sets the standings.
-    pub fn observe(&mut self, seen: &[GroupObservation], now: Time) {
+    pub(crate) fn observe(&mut self, seen: &[GroupObservation], now: Time) {
         self.peers.forget_stopped(now);
         self.groups.retain(|_, state| seen.iter().any(|it| Arc::ptr_eq(it.group, &state.group)));
         for observation in seen {
@@ -142,7 +147,7 @@ impl Replica {
     }
 
     /// Takes in a report, which may be this replica's own coming back from the store.
-    pub fn receive(&mut self, report: Report, now: Time) {
+    pub(crate) fn receive(&mut self, report: Report, now: Time) {
         if report.replica == self.id {
             return self.peers.hear_own_report(now);
         }
@@ -161,14 +166,14 @@ impl Replica {
     }
 
     /// The report to send, if something has changed or it is time for one.
-    pub fn next_report(&mut self, now: Time) -> Option<Report> {
+    pub(crate) fn next_report(&mut self, now: Time) -> Option<Report> {
         (now >= self.report_due).then(|| {
             self.report_due = now + REPORT_INTERVAL;
             self.report()
         })
     }
 
-    pub fn report(&self) -> Report {
+    pub(crate) fn report(&self) -> Report {
         let groups = self.groups.iter().map(|(name, state)| GroupReport {
             name: name.clone(),
             upstreams: state.upstreams.values().map(|it| it.report.clone()).collect(),
@@ -179,7 +184,7 @@ impl Replica {
 
     /// The process before this one had the upstream in a pool. If this one does not, it is gone,
     /// as if a reload had removed it.
-    pub fn note_formerly_listed(&mut self, group: &str, upstream: &str, now: Time) {
+    pub(crate) fn note_formerly_listed(&mut self, group: &str, upstream: &str, now: Time) {
         let Some(group) = self.groups.get_mut(group) else { return };
         group.track(upstream, now);
         group
@@ -189,16 +194,16 @@ impl Replica {
             .for_each(|it| it.liveness.note_formerly_listed());
     }
 
-    pub fn report_at_once(&mut self) {
+    pub(crate) fn report_at_once(&mut self) {
         self.report_due = 0;
     }
 
-    pub fn is_any_upstream_gone(&self) -> bool {
+    pub(crate) fn is_any_upstream_gone(&self) -> bool {
         self.groups.values().any(|group| group.upstreams.values().any(|it| it.report.gone))
     }
 
     /// For when a reload has removed the store.
-    pub fn leave_store(&mut self) {
+    pub(crate) fn leave_store(&mut self) {
         self.peers.leave_store();
     }
 
@@ -211,7 +216,7 @@ impl Replica {
     }
 
     /// Starts or ends a drain, on every replica. With `within`, its keys are moved over that time.
-    pub fn set_drain(
+    pub(crate) fn set_drain(
         &mut self,
         group: &str,
         upstream: &str,
@@ -230,29 +235,29 @@ impl Replica {
         });
     }
 
-    pub fn merge_drain(&mut self, drain: Drain) {
+    pub(crate) fn merge_drain(&mut self, drain: Drain) {
         self.drains.merge(&drain);
         self.report_at_once();
     }
 
-    pub fn drains(&self) -> impl Iterator<Item = &Drain> {
+    pub(crate) fn drains(&self) -> impl Iterator<Item = &Drain> {
         self.drains.iter()
     }
 
     /// Changes whenever a drain does.
-    pub fn drains_version(&self) -> u64 {
+    pub(crate) fn drains_version(&self) -> u64 {
         self.drains.version
     }
 
-    pub fn is_draining(&self, group: &str, upstream: &str) -> bool {
+    pub(crate) fn is_draining(&self, group: &str, upstream: &str) -> bool {
         self.drains.get(group, upstream).is_some_and(|drain| drain.is_draining)
     }
 
-    pub fn has_heard_store(&self) -> bool {
+    pub(crate) fn has_heard_store(&self) -> bool {
         self.peers.has_heard_store()
     }
 
-    pub fn usage(&self, group: &str, upstream: &str, now: Time) -> Usage {
+    pub(crate) fn usage(&self, group: &str, upstream: &str, now: Time) -> Usage {
         let own = self.report();
         let mut usage = Usage { is_complete: self.peers.are_known(now), ..Usage::default() };
         for report in self.peers.reports().chain([&own]) {
@@ -377,7 +382,7 @@ impl GroupState {
         }
     }
 
-    fn add_events(&mut self, peers: &Peers, unix_millis: u64, events: &mut Vec<Event>) {
+    fn add_events(&mut self, peers: &Peers, unix_millis: u64, events: &mut Vec<ReplicaEvent>) {
         let group = &self.group.name;
         let reports: Vec<_> = peers.reports().filter_map(|it| it.group(group)).collect();
         for (name, state) in &mut self.upstreams {
@@ -390,16 +395,21 @@ impl GroupState {
             if std::mem::replace(&mut state.announced, standing) != standing {
                 let doubt = state.holder.doubt();
                 let upstream = name.clone();
-                events.push(Event::Changed { group: group.clone(), upstream, standing, doubt });
+                events.push(ReplicaEvent::Changed {
+                    group: group.clone(),
+                    upstream,
+                    standing,
+                    doubt,
+                });
             }
             let is_suspect = |it: &&GroupReport| it.upstream(name).is_some_and(|it| it.suspect);
             if state.report.suspect || (state.report.reached && reports.iter().any(is_suspect)) {
-                events.push(Event::Probe { group: group.clone(), upstream: name.clone() });
+                events.push(ReplicaEvent::Probe { group: group.clone(), upstream: name.clone() });
             }
         }
         if let Some(table) = self.group.table() {
             let moves = lock(&table.move_log).report(unix_millis).into_iter();
-            events.extend(moves.map(|moves| Event::Moved { group: group.clone(), moves }));
+            events.extend(moves.map(|moves| ReplicaEvent::Moved { group: group.clone(), moves }));
         }
     }
 }

@@ -9,7 +9,7 @@ use super::entry::{Claim, Slot};
 use super::holder::lock;
 use super::moves::MoveReason;
 use super::outbox::Priority;
-use super::record::{Rank, Record, Stored};
+use super::record::{KeyRecord, Rank, Stored};
 use super::table::Table;
 use super::{Digest, SECOND, Time};
 
@@ -20,7 +20,7 @@ const AUDIT_MARGIN: Time = 2 * SECOND;
 
 /// Asks the store for `wanted`, if it has nothing, `expected` or `wanted`.
 #[derive(Debug, Clone)]
-pub struct Write {
+pub(crate) struct Write {
     pub digest: Digest,
     pub expected: Stored,
     pub wanted: Stored,
@@ -29,14 +29,14 @@ pub struct Write {
 
 /// What the store has after a write.
 #[derive(Debug, Clone)]
-pub struct WriteReply {
+pub(crate) struct WriteReply {
     pub stored: Stored,
     pub lifetime: Time,
-    pub outcome: Outcome,
+    pub outcome: SwapOutcome,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Outcome {
+pub(crate) enum SwapOutcome {
     Replaced,
     /// The store keeps what it had, though perhaps for longer.
     Kept,
@@ -96,7 +96,7 @@ impl Table {
 
     pub(super) fn take_reply(&self, write: &Write, reply: &WriteReply, now: Time) {
         let is_unknown = self.read(write.digest, now, |_| ()).is_none();
-        if is_unknown && reply.outcome == Outcome::Kept && reply.stored != write.wanted {
+        if is_unknown && reply.outcome == SwapOutcome::Kept && reply.stored != write.wanted {
             self.take_copy(write.digest, &reply.stored, reply.lifetime, now);
         }
         self.edit(write.digest, now, |slot| {
@@ -105,7 +105,7 @@ impl Table {
             if reply.stored != Stored::Absent {
                 unconfirmed.expected = reply.stored.clone();
             }
-            if reply.outcome == Outcome::Refused {
+            if reply.outcome == SwapOutcome::Refused {
                 // Requests go on without the store, and the write is tried again later.
                 unconfirmed.claim = None;
                 unconfirmed.is_urgent = false;
@@ -150,7 +150,7 @@ impl Table {
         if stored.holder == entry.record.holder {
             entry.merge(&stored);
             // Another replica has placed the key there too, so this is its second use.
-            if claim == Some(Claim::Placement) && reply.outcome == Outcome::Kept {
+            if claim == Some(Claim::Placement) && reply.outcome == SwapOutcome::Kept {
                 entry.raise_rank(Rank::Reused);
             }
             let agrees = is_ranked && entry.record == stored;
@@ -166,7 +166,12 @@ impl Table {
 
     /// Decides between a held key's record and one that names another upstream. Returns whether
     /// the other one won.
-    pub(super) fn resolve_conflict(&self, slot: &mut Slot, other: Record, is_ranked: bool) -> bool {
+    pub(super) fn resolve_conflict(
+        &self,
+        slot: &mut Slot,
+        other: KeyRecord,
+        is_ranked: bool,
+    ) -> bool {
         let claim = slot.unconfirmed.as_ref().and_then(|it| it.claim);
         let Some(entry) = slot.held() else { return false };
         let own = &entry.record;
@@ -174,7 +179,7 @@ impl Table {
             if !own.beats(&other) {
                 self.count_move(&other.holder, MoveReason::for_leaving(&other.holder));
                 let moved = other.moved_to(&own.holder);
-                entry.record = Record { rank: moved.rank.max(own.rank), ..moved };
+                entry.record = KeyRecord { rank: moved.rank.max(own.rank), ..moved };
             }
             return false;
         }
@@ -252,12 +257,12 @@ impl Table {
         }
     }
 
-    fn record_of(&self, stored: &Stored) -> Option<Record> {
+    fn record_of(&self, stored: &Stored) -> Option<KeyRecord> {
         match stored {
             Stored::Ranked(record) => Some(record.clone()),
             Stored::Unranked(holder) => {
                 let rank = if self.learns.load(Relaxed) { Rank::Learned } else { Rank::Reused };
-                Some(Record::new(holder, rank))
+                Some(KeyRecord::new(holder, rank))
             }
             Stored::Absent | Stored::Ended | Stored::Unreadable => None,
         }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Report {
+pub(crate) struct Report {
     /// Random, and new for each process.
     pub replica: u64,
     pub groups: Vec<GroupReport>,
@@ -13,7 +13,7 @@ pub struct Report {
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct GroupReport {
+pub(crate) struct GroupReport {
     pub name: String,
     /// In name order.
     pub upstreams: Vec<UpstreamReport>,
@@ -21,7 +21,7 @@ pub struct GroupReport {
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct UpstreamReport {
+pub(crate) struct UpstreamReport {
     pub name: String,
     /// The replica has it in a pool.
     pub listed: bool,
@@ -38,7 +38,7 @@ pub struct UpstreamReport {
 /// The last `drain` or `undrain` command for an upstream. Times are in milliseconds since 1970.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Drain {
+pub(crate) struct Drain {
     pub group: String,
     pub upstream: String,
     /// The later of two commands wins.
@@ -49,13 +49,13 @@ pub struct Drain {
 }
 
 impl Report {
-    pub fn group(&self, name: &str) -> Option<&GroupReport> {
+    pub(crate) fn group(&self, name: &str) -> Option<&GroupReport> {
         self.groups.iter().find(|group| group.name == name)
     }
 }
 
 impl GroupReport {
-    pub fn upstream(&self, name: &str) -> Option<&UpstreamReport> {
+    pub(crate) fn upstream(&self, name: &str) -> Option<&UpstreamReport> {
         let found = self.upstreams.binary_search_by(|upstream| upstream.name.as_str().cmp(name));
         found.ok().map(|index| &self.upstreams[index])
     }

@@ -4,10 +4,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use super::entry::Entry;
+use super::entry::HeldKey;
 use super::feed::ChangedKeys;
 use super::holder::lock;
-use super::record::{Rank, Record};
+use super::record::{KeyRecord, Rank};
 use super::table::Table;
 use super::{Digest, Time};
 
@@ -15,7 +15,7 @@ use super::{Digest, Time};
 pub(super) const MAX_LIFETIME: Duration = Duration::from_secs(401 * 24 * 3600);
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct SavedKey {
+pub(crate) struct SavedKey {
     pub digest: Digest,
     pub upstream: String,
     pub rank: Rank,
@@ -27,20 +27,20 @@ pub struct SavedKey {
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub enum KeyChange {
+pub(crate) enum KeyChange {
     Held(SavedKey),
     Removed(Digest),
 }
 
 /// A table's changes, apart from expiry, until it is dropped.
-pub struct Feed {
+pub(crate) struct Feed {
     table: Arc<Table>,
     changed: Arc<Mutex<ChangedKeys>>,
 }
 
 impl Feed {
     /// The changes since the last call. `None` if they were too many: export the table again.
-    pub fn take(&self, now: Time) -> Option<Vec<KeyChange>> {
+    pub(crate) fn take(&self, now: Time) -> Option<Vec<KeyChange>> {
         let changed = std::mem::take(&mut *lock(&self.changed));
         let change = |&digest: &Digest| {
             let saved = self.table.read(digest, now, |entry| self.table.save(digest, entry, now));
@@ -51,7 +51,7 @@ impl Feed {
 }
 
 impl Table {
-    pub fn subscribe(self: &Arc<Self>) -> Feed {
+    pub(crate) fn subscribe(self: &Arc<Self>) -> Feed {
         let changed = Arc::default();
         let mut feeds = lock(&self.feeds);
         feeds.push(Arc::downgrade(&changed));
@@ -59,16 +59,16 @@ impl Table {
         Feed { table: self.clone(), changed }
     }
 
-    pub fn export(&self, shard: usize, now: Time) -> Vec<SavedKey> {
+    pub(crate) fn export(&self, shard: usize, now: Time) -> Vec<SavedKey> {
         let shard = lock(&self.shards[shard]);
         let held = shard.iter().filter(|(_, entry)| entry.is_held(now, self.hold_for()));
         held.map(|(digest, entry)| self.save(*digest, entry, now)).collect()
     }
 
     /// Takes in a key from elsewhere, unless the table has a better record of it.
-    pub fn import(&self, saved: &SavedKey, now: Time) {
+    pub(crate) fn import(&self, saved: &SavedKey, now: Time) {
         let SavedKey { digest, rank, origin, moves, .. } = *saved;
-        let record = Record { holder: self.holders.named(&saved.upstream), rank, origin, moves };
+        let record = KeyRecord { holder: self.holders.named(&saved.upstream), rank, origin, moves };
         self.edit(digest, now, |slot| {
             let is_taken = match slot.held() {
                 None => {
@@ -97,7 +97,7 @@ impl Table {
     }
 
     /// Drops a key from this table alone, unless it is in use.
-    pub fn forget(&self, digest: Digest, now: Time) {
+    pub(crate) fn forget(&self, digest: Digest, now: Time) {
         self.edit(digest, now, |slot| {
             if slot.held().is_some_and(|entry| entry.users == 0) {
                 slot.remove(None);
@@ -105,8 +105,8 @@ impl Table {
         });
     }
 
-    fn save(&self, digest: Digest, entry: &Entry, now: Time) -> SavedKey {
-        let Record { ref holder, rank, origin, moves } = entry.record;
+    fn save(&self, digest: Digest, entry: &HeldKey, now: Time) -> SavedKey {
+        let KeyRecord { ref holder, rank, origin, moves } = entry.record;
         let lifetime = Duration::from_micros(entry.expires(now, self.hold_for()) - now);
         SavedKey { digest, upstream: holder.name.clone(), rank, origin, moves, lifetime }
     }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::task::Waker;
 use std::time::Duration;
 
-use super::entry::{Entry, Slot, Unconfirmed};
+use super::entry::{HeldKey, Slot, Unconfirmed};
 use super::feed::ChangedKeys;
 use super::holder::{Holder, Holders, lock};
 use super::moves::{MoveLog, MoveReason, Moves};
@@ -24,14 +24,14 @@ const MAX_EXPIRIES_AT_ONCE: usize = 1000;
 const RENEWAL_MARGIN: Time = SECOND;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Limits {
+pub(crate) struct Limits {
     pub hold_for: Duration,
     pub max_keys: usize,
     /// Whether upstreams hand out the keys.
     pub learns: bool,
 }
 
-pub struct Table {
+pub(crate) struct Table {
     pub group: String,
     pub holders: Arc<Holders>,
     pub learned: AtomicU64,
@@ -83,34 +83,34 @@ impl Table {
         self.learns.store(limits.learns, Relaxed);
     }
 
-    pub fn shards(&self) -> std::ops::Range<usize> {
+    pub(crate) fn shards(&self) -> std::ops::Range<usize> {
         0..self.shards.len()
     }
 
-    pub fn key_count(&self) -> usize {
+    pub(crate) fn key_count(&self) -> usize {
         self.count.load(Relaxed)
     }
 
-    pub fn moved(&self, reason: MoveReason) -> u64 {
+    pub(crate) fn moved(&self, reason: MoveReason) -> u64 {
         lock(&self.move_log).totals[reason as usize]
     }
 
     /// The newest first.
-    pub fn recent_moves(&self) -> Vec<Moves> {
+    pub(crate) fn recent_moves(&self) -> Vec<Moves> {
         lock(&self.move_log).recent.iter().cloned().collect()
     }
 
     /// Where the key is held. Asking is not a use of it.
-    pub fn holder_of(&self, digest: Digest, now: Time) -> Option<Arc<Holder>> {
+    pub(crate) fn holder_of(&self, digest: Digest, now: Time) -> Option<Arc<Holder>> {
         self.read(digest, now, |entry| entry.record.holder.clone())
     }
 
-    pub fn rank_of(&self, digest: Digest, now: Time) -> Option<Rank> {
+    pub(crate) fn rank_of(&self, digest: Digest, now: Time) -> Option<Rank> {
         self.read(digest, now, |entry| entry.record.rank)
     }
 
     /// Ends a key on every replica. Its open requests and streams run on.
-    pub fn end(&self, digest: Digest, now: Time) {
+    pub(crate) fn end(&self, digest: Digest, now: Time) {
         self.edit(digest, now, |slot| {
             let Some(entry) = slot.held() else { return };
             // Clients can make up keys without end, and the marks of those must not fill the store.
@@ -122,14 +122,14 @@ impl Table {
 
     /// Renews a shard's keys that are in use, and drops some that have expired or are too many.
     /// Returns whether there is more to drop. Call it at least once a second.
-    pub fn maintain(&self, shard: usize, now: Time) -> bool {
+    pub(crate) fn maintain(&self, shard: usize, now: Time) -> bool {
         let hold_for = self.hold_for();
         let mut due = Vec::new();
         let mut expired = Vec::new();
         {
             let mut shard = lock(&self.shards[shard]);
             shard.shrink();
-            let needs_renewal = |(_, entry): &(_, &Entry)| self.needs_renewal(entry, now);
+            let needs_renewal = |(_, entry): &(_, &HeldKey)| self.needs_renewal(entry, now);
             due.extend(shard.in_use().filter(needs_renewal).map(|(digest, _)| *digest));
             for list in shard.unused().iter().filter(|list| !list.is_empty()) {
                 let over = list.iter().take_while(|(_, entry)| !entry.is_held(now, hold_for));
@@ -150,7 +150,7 @@ impl Table {
     }
 
     /// Puts a shard in the order of its keys' uses, after a load or an import.
-    pub fn sort(&self, index: usize) {
+    pub(crate) fn sort(&self, index: usize) {
         let mut shard = lock(&self.shards[index]);
         shard.sort();
         self.note_eviction_order(index, &shard);
@@ -165,7 +165,7 @@ impl Table {
         (self.hold_for() / 10).clamp(2 * SECOND, 60 * SECOND)
     }
 
-    fn needs_renewal(&self, entry: &Entry, now: Time) -> bool {
+    fn needs_renewal(&self, entry: &HeldKey, now: Time) -> bool {
         (self.has_store.load(Relaxed) || self.has_feeds.load(Relaxed))
             && !entry.has_ended
             && entry.promised < now + self.hold_for() + RENEWAL_MARGIN
@@ -219,7 +219,7 @@ impl Table {
         &self,
         digest: Digest,
         now: Time,
-        read: impl FnOnce(&Entry) -> T,
+        read: impl FnOnce(&HeldKey) -> T,
     ) -> Option<T> {
         let shard = lock(&self.shards[self.shard_of(digest)]);
         shard.get(digest).filter(|entry| entry.is_held(now, self.hold_for())).map(read)
@@ -269,7 +269,7 @@ impl Table {
         }
     }
 
-    fn recount(&self, old: Option<&Entry>, new: Option<&Entry>) {
+    fn recount(&self, old: Option<&HeldKey>, new: Option<&HeldKey>) {
         let [old_record, new_record] =
             [old, new].map(|entry| entry.filter(|it| !it.has_ended).map(|it| &it.record));
         if old_record == new_record {
@@ -293,7 +293,7 @@ impl Table {
         }
     }
 
-    fn tell_feeds(&self, digest: Digest, old: Option<&Entry>, new: Option<&Entry>, now: Time) {
+    fn tell_feeds(&self, digest: Digest, old: Option<&HeldKey>, new: Option<&HeldKey>, now: Time) {
         let [old, new] = [old, new].map(|entry| {
             let held = entry.filter(|entry| entry.is_held(now, self.hold_for()));
             held.map(|entry| (&entry.record, entry.promised))
@@ -306,7 +306,7 @@ impl Table {
     }
 
     fn note_eviction_order(&self, index: usize, shard: &Shard) {
-        let order = |(_, entry): (_, &Entry)| (entry.record.rank as u64) << 60 | entry.used;
+        let order = |(_, entry): (_, &HeldKey)| (entry.record.rank as u64) << 60 | entry.used;
         let order = shard.next_to_evict().map_or(u64::MAX, order);
         // Workers share this cache line, so it is written only when the value changes.
         if self.eviction_order[index].load(Relaxed) != order {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::record::{Record, Stored};
+use super::record::{KeyRecord, Stored};
 use super::store::format;
 use super::*;
 
@@ -11,9 +11,9 @@ const START: Time = 1_000_000 * SECOND;
 const RULES: MoveRules = MoveRules { move_after: Duration::from_secs(30), wait_for_restart: false };
 
 /// A replica whose group has the upstreams `a` and `b`, of which `b` is always up.
-struct Process {
+struct TestReplica {
     replica: Replica,
-    group: Arc<Group>,
+    group: Arc<HoldGroup>,
     table: Arc<Table>,
     now: Time,
 }
@@ -22,9 +22,9 @@ fn key(number: usize) -> Digest {
     Digest::of(&number.to_be_bytes())
 }
 
-impl Process {
+impl TestReplica {
     fn new(id: u64) -> Self {
-        let group = Arc::new(Group::with_shards("web", 4));
+        let group = Arc::new(HoldGroup::with_shards("web", 4));
         let hold_for = Duration::from_secs(600);
         group.set_limits(Some(Limits { hold_for, max_keys: 10_000, learns: true }));
         Self { replica: Replica::new(id), table: group.table().unwrap(), group, now: START }
@@ -48,7 +48,7 @@ impl Process {
             self.now += 100 * MILLISECOND;
             let seen = |name, sight| {
                 let is_draining = self.replica.is_draining("web", name);
-                Observation { name, sight, is_draining, streams: 0, requests: 0 }
+                UpstreamObservation { name, sight, is_draining, streams: 0, requests: 0 }
             };
             let upstreams = sight.map(|it| seen("a", it)).into_iter().chain([seen("b", Sight::Up)]);
             let observation = GroupObservation {
@@ -92,7 +92,7 @@ fn an_upstream_is_gone_after_move_after_half_a_second_of_refusals_or_its_removal
     for (sight, in_doubt_for) in
         [(Some(Sight::Down), 29_900), (Some(Sight::Refusing), 500), (None, 0)]
     {
-        let mut process = Process::new(1);
+        let mut process = TestReplica::new(1);
         process.pass(100, Some(Sight::Up));
         assert_ne!(process.pass(in_doubt_for, sight), Standing::Gone, "{sight:?}");
         assert_eq!(process.pass(100, sight), Standing::Gone, "{sight:?}");
@@ -102,7 +102,7 @@ fn an_upstream_is_gone_after_move_after_half_a_second_of_refusals_or_its_removal
 
 #[test]
 fn an_upstream_that_only_the_store_names_is_in_doubt_until_move_after() {
-    let mut process = Process::new(1);
+    let mut process = TestReplica::new(1);
     process.claim(0, "a").end(START);
     assert_eq!(process.pass(500, None), Standing::Deciding);
     assert_eq!(process.pass(29_000, None), Standing::InDoubt);
@@ -111,7 +111,7 @@ fn an_upstream_that_only_the_store_names_is_in_doubt_until_move_after() {
 
 #[test]
 fn in_a_static_group_an_upstream_that_no_replica_lists_is_gone_after_a_second() {
-    let [mut process, mut peer] = [1, 2].map(Process::new);
+    let [mut process, mut peer] = [1, 2].map(TestReplica::new);
     process.group.is_static.store(true, std::sync::atomic::Ordering::Relaxed);
     process.claim(0, "a").end(START);
     peer.pass(100, Some(Sight::Down));
@@ -122,7 +122,7 @@ fn in_a_static_group_an_upstream_that_no_replica_lists_is_gone_after_a_second() 
 
 #[test]
 fn where_ids_are_learned_only_a_learned_key_leaves_a_mark_in_the_store_when_it_ends() {
-    let process = Process::new(1);
+    let process = TestReplica::new(1);
     let table = &process.table;
     table.set_has_store(true, START);
     table.learn(key(0), START, &process.holder("a"), Holder::is_gone).end(START);
@@ -140,7 +140,7 @@ fn where_ids_are_learned_only_a_learned_key_leaves_a_mark_in_the_store_when_it_e
 
 #[test]
 fn a_peer_that_reaches_an_upstream_keeps_it_from_being_gone_until_that_peer_stops() {
-    let [mut process, mut peer] = [1, 2].map(Process::new);
+    let [mut process, mut peer] = [1, 2].map(TestReplica::new);
     peer.pass(100, Some(Sight::Up));
     assert_eq!(process.pass_listening(60_000, Sight::Refusing, Some(&peer)), Standing::InDoubt);
     assert_eq!(process.pass_listening(2500, Sight::Refusing, None), Standing::InDoubt);
@@ -149,7 +149,7 @@ fn a_peer_that_reaches_an_upstream_keeps_it_from_being_gone_until_that_peer_stop
 
 #[test]
 fn a_replica_that_cannot_hear_its_peers_believes_only_refusals_that_last_for_move_after() {
-    let [mut process, mut peer] = [1, 2].map(Process::new);
+    let [mut process, mut peer] = [1, 2].map(TestReplica::new);
     peer.pass(100, Some(Sight::Up));
     process.pass_listening(2000, Sight::Up, Some(&peer));
     assert_eq!(process.pass(120_000, Some(Sight::Down)), Standing::InDoubt);
@@ -159,7 +159,7 @@ fn a_replica_that_cannot_hear_its_peers_believes_only_refusals_that_last_for_mov
 
 #[test]
 fn a_drain_with_a_time_moves_keys_evenly_and_those_in_use_last() {
-    let mut process = Process::new(1);
+    let mut process = TestReplica::new(1);
     let streams: Vec<Lease> = (0..20).map(|number| process.claim(number, "a")).collect();
     (20..100).for_each(|number| process.claim(number, "a").end(START));
     process.drain_within(10);
@@ -179,7 +179,7 @@ fn a_drain_with_a_time_moves_keys_evenly_and_those_in_use_last() {
 
 #[test]
 fn an_undrain_wins_on_every_replica_even_if_its_clock_is_behind() {
-    let [mut ahead, mut behind] = [1, 2].map(Process::new);
+    let [mut ahead, mut behind] = [1, 2].map(TestReplica::new);
     ahead.replica.set_drain("web", "a", true, None, 5000);
     behind.replica.receive(ahead.replica.report(), START);
     assert!(behind.replica.is_draining("web", "a"));
@@ -191,7 +191,7 @@ fn an_undrain_wins_on_every_replica_even_if_its_clock_is_behind() {
 
 #[test]
 fn an_old_drain_outlasts_a_start_and_is_forgotten_only_if_its_upstream_does_not_exist() {
-    let mut process = Process::new(1);
+    let mut process = TestReplica::new(1);
     for upstream in ["a", "removed"] {
         process.replica.set_drain("web", upstream, true, None, 0);
     }
@@ -203,7 +203,7 @@ fn an_old_drain_outlasts_a_start_and_is_forgotten_only_if_its_upstream_does_not_
 
 #[test]
 fn an_export_and_a_feed_keep_another_process_in_step_and_nothing_echoes_for_ever() {
-    let [mut old, mut new] = [1, 2].map(Process::new);
+    let [mut old, mut new] = [1, 2].map(TestReplica::new);
     let feeds = [old.table.subscribe(), new.table.subscribe()];
     let mut stream = old.claim(0, "a");
     stream.begin_stream(START);
@@ -212,7 +212,7 @@ fn an_export_and_a_feed_keep_another_process_in_step_and_nothing_echoes_for_ever
     let exported = old.table.shards().flat_map(|shard| old.table.export(shard, START));
     new.import(exported.map(KeyChange::Held).collect());
     assert_eq!(new.table.rank_of(key(1), START), Some(Rank::Learned));
-    let exchange = |old: &Process, new: &Process| {
+    let exchange = |old: &TestReplica, new: &TestReplica| {
         for _ in 0..3 {
             new.import(feeds[0].take(old.now).unwrap());
             old.import(feeds[1].take(new.now).unwrap());
@@ -239,7 +239,7 @@ fn an_export_and_a_feed_keep_another_process_in_step_and_nothing_echoes_for_ever
 
 #[test]
 fn workers_that_see_a_new_key_at_once_agree() {
-    let Process { table, .. } = &Process::new(1);
+    let TestReplica { table, .. } = &TestReplica::new(1);
     let place_all = |name: &str| {
         let target = table.holders.named(name);
         let place = |number| table.claim(key(number), START, &target, |_| false);
@@ -254,9 +254,10 @@ fn workers_that_see_a_new_key_at_once_agree() {
 
 #[test]
 fn a_rank_counts_only_for_the_entry_that_it_was_written_with() {
-    let process = Process::new(1);
+    let process = TestReplica::new(1);
     let holders = &process.group.holders;
-    let moved = Record::new(&process.holder("a"), Rank::Learned).moved_to(&process.holder("b c"));
+    let moved =
+        KeyRecord::new(&process.holder("a"), Rank::Learned).moved_to(&process.holder("b c"));
     // Stores keep this text, so it may never change.
     let text = b"learned 1e964e1f 1 1:b c";
     assert_eq!(format::text_of(&Stored::Ranked(moved.clone())).as_bytes(), text);

@@ -12,13 +12,13 @@ use crate::request::query;
 
 /// What a request's head says about its body.
 #[derive(Clone, Copy)]
-pub struct BodyFormat {
+pub(crate) struct BodyFormat {
     encoding: Encoding,
     is_form: bool,
 }
 
 impl BodyFormat {
-    pub fn of(headers: &HeaderMap) -> Self {
+    pub(crate) fn of(headers: &HeaderMap) -> Self {
         let content_type = headers.get(header::CONTENT_TYPE).map_or(&[][..], |it| it.as_bytes());
         let media_type = content_type.split(|&byte| byte == b';').next().unwrap_or_default();
         Self {
@@ -30,14 +30,14 @@ impl BodyFormat {
     }
 
     /// Whether reading the body may take much longer than its size suggests.
-    pub fn is_compressed(self) -> bool {
+    pub(crate) fn is_compressed(self) -> bool {
         matches!(self.encoding, Encoding::Gzip | Encoding::Deflate)
     }
 }
 
 /// What each `json:` and `form:` part of a key selects in one body.
 #[derive(Default)]
-pub struct BodyKeys(Vec<Selected>);
+pub(crate) struct BodyKeys(Vec<Selected>);
 
 struct Selected {
     part: KeyPart,
@@ -45,7 +45,7 @@ struct Selected {
 }
 
 impl BodyKeys {
-    pub fn of(pool: &Pool, format: BodyFormat, body: &[u8]) -> Self {
+    pub(crate) fn of(pool: &Pool, format: BodyFormat, body: &[u8]) -> Self {
         let mut body = Cow::from(body);
         if format.is_compressed() {
             let decoded = format.encoding.decode(&body, pool.request_buffer + 1);
@@ -69,7 +69,7 @@ impl BodyKeys {
         Self(pool.key.body_parts().filter_map(select).collect())
     }
 
-    pub fn get(&self, part: &KeyPart) -> Option<&[u8]> {
+    pub(crate) fn get(&self, part: &KeyPart) -> Option<&[u8]> {
         self.0.iter().find(|it| it.part == *part).map(|it| &it.bytes[..])
     }
 }

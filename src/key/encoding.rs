@@ -8,7 +8,7 @@ use http::{HeaderMap, header};
 use crate::protocol::fields::items;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Encoding {
+pub(crate) enum Encoding {
     Identity,
     Gzip,
     Deflate,
@@ -16,7 +16,7 @@ pub enum Encoding {
     Unknown,
 }
 
-pub struct Decoded {
+pub(crate) struct Decoded {
     pub bytes: Vec<u8>,
     /// Whether decoding stopped at invalid data, rather than at the limit or the end of the input.
     pub is_corrupt: bool,
@@ -25,7 +25,7 @@ pub struct Decoded {
 }
 
 impl Encoding {
-    pub fn of(headers: &HeaderMap) -> Self {
+    pub(crate) fn of(headers: &HeaderMap) -> Self {
         let codings = headers.get_all(header::CONTENT_ENCODING).iter().flat_map(items);
         codings.fold(Self::Identity, |before, coding| {
             match (before, &coding.to_ascii_lowercase()[..]) {
@@ -39,7 +39,7 @@ impl Encoding {
 
     /// Decodes at most `limit` bytes from a body or from its start. The work is bounded by `limit`
     /// and the input's size, however far the input would inflate.
-    pub fn decode(self, input: &[u8], limit: u64) -> Decoded {
+    pub(crate) fn decode(self, input: &[u8], limit: u64) -> Decoded {
         let decoder: Box<dyn Read> = match self {
             Self::Identity => Box::new(input),
             Self::Gzip => Box::new(MultiGzDecoder::new(input)),

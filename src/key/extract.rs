@@ -7,7 +7,7 @@ use percent_encoding::percent_decode;
 
 use super::body::BodyKeys;
 use super::options;
-use crate::config::{KeyPart, KeySource, KeySpec};
+use crate::config::{KeyExpression, KeyPart, KeySpec};
 use crate::request::{Received, query};
 
 /// Each cookie that is considered costs a look-up in the table of held keys.
@@ -16,17 +16,17 @@ const MAX_NAMESAKES: usize = 8;
 impl<'a> Received<'a> {
     /// The first source that is present and not empty, and its bytes.
     #[inline]
-    pub fn key<'s>(
+    pub(crate) fn key<'s>(
         &self,
         spec: &'s KeySpec,
         body: &'a BodyKeys,
-    ) -> Option<(&'s KeySource, Cow<'a, [u8]>)> {
+    ) -> Option<(&'s KeyExpression, Cow<'a, [u8]>)> {
         spec.0.iter().find_map(|source| Some((source, self.source(source, Some(body))?)))
     }
 
     /// Of several cookies with the key's name, returns the one that `rank` rates highest. Browsers
     /// send a stale cookie of another path or domain along with the live one, often before it.
-    pub fn best_namesake<R: Ord>(
+    pub(crate) fn best_namesake<R: Ord>(
         &self,
         spec: &KeySpec,
         body: &'a BodyKeys,
@@ -57,14 +57,14 @@ impl<'a> Received<'a> {
     }
 
     /// Whether the key depends on the body, and not on a source that comes before it.
-    pub fn needs_body(&self, spec: &KeySpec) -> bool {
-        let reads_body = |source: &KeySource| source.body_parts().next().is_some();
+    pub(crate) fn needs_body(&self, spec: &KeySpec) -> bool {
+        let reads_body = |source: &KeyExpression| source.body_parts().next().is_some();
         let decides =
-            |source: &&KeySource| reads_body(source) || self.source(source, None).is_some();
+            |source: &&KeyExpression| reads_body(source) || self.source(source, None).is_some();
         spec.0.iter().find(decides).is_some_and(reads_body)
     }
 
-    fn source(&self, source: &KeySource, body: Option<&'a BodyKeys>) -> Option<Cow<'a, [u8]>> {
+    fn source(&self, source: &KeyExpression, body: Option<&'a BodyKeys>) -> Option<Cow<'a, [u8]>> {
         key_of(source, |part| self.part_or_body(part, body))
     }
 
@@ -76,7 +76,7 @@ impl<'a> Received<'a> {
 /// Joins the parts of `source`, whose bytes `read` gives, and applies its options.
 #[inline]
 fn key_of<'a>(
-    source: &KeySource,
+    source: &KeyExpression,
     read: impl Fn(&KeyPart) -> Option<Cow<'a, [u8]>>,
 ) -> Option<Cow<'a, [u8]>> {
     let read = |part| match source.options.decode {

@@ -8,7 +8,7 @@ const MAX_DEPTH: usize = 100;
 const MAX_VALUES: usize = 200_000;
 
 /// Parses a whole body. Returns `None` if it is not JSON or is beyond the limits.
-pub fn parse(body: &[u8]) -> Option<Value> {
+pub(crate) fn parse(body: &[u8]) -> Option<Value> {
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
     if !is_within_limits(body) {
         return None;
@@ -18,7 +18,7 @@ pub fn parse(body: &[u8]) -> Option<Value> {
 }
 
 /// Parses the start of a longer object, up to the last comma in it.
-pub fn parse_start(start: &[u8]) -> Option<Value> {
+pub(crate) fn parse_start(start: &[u8]) -> Option<Value> {
     let mut closers = Vec::new();
     let mut closers_at_comma = Vec::new();
     let mut comma = None;
@@ -44,7 +44,7 @@ pub fn parse_start(start: &[u8]) -> Option<Value> {
 
 /// Replaces each escape of half a surrogate pair by `\ufffd`, which has the same length. JavaScript
 /// writes such an escape for text that was cut inside an emoji, and serde_json refuses it.
-pub fn without_lone_surrogates(json: &[u8]) -> Vec<u8> {
+pub(crate) fn without_lone_surrogates(json: &[u8]) -> Vec<u8> {
     let escape_at = |at: usize| {
         let digits = json.get(at..at + 6)?.strip_prefix(br"\u")?;
         u16::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
@@ -63,7 +63,7 @@ pub fn without_lone_surrogates(json: &[u8]) -> Vec<u8> {
     repaired
 }
 
-pub fn key_of(node: &Value) -> Option<Vec<u8>> {
+pub(crate) fn key_of(node: &Value) -> Option<Vec<u8>> {
     match node {
         Value::Null => None,
         Value::String(text) => (!text.is_empty()).then(|| text.clone().into_bytes()),

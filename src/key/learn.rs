@@ -24,7 +24,7 @@ const MAX_FALSE_STARTS: usize = 16;
 
 /// Returns the keys in a response's head. Of several cookies with one name, the last one that is
 /// not a deletion counts.
-pub fn keys_in_head(rules: &[Learn], headers: &HeaderMap) -> Vec<Vec<u8>> {
+pub(crate) fn keys_in_head(rules: &[Learn], headers: &HeaderMap) -> Vec<Vec<u8>> {
     let key = |rule: &Learn| {
         let bytes = match &rule.source {
             LearnSource::Header(name) => headers.get(name)?.as_bytes(),
@@ -39,7 +39,7 @@ pub fn keys_in_head(rules: &[Learn], headers: &HeaderMap) -> Vec<Vec<u8>> {
 }
 
 /// Whether a response deletes a cookie that is learned, and sets no other of that name.
-pub fn deletes_key(rules: &[Learn], headers: &HeaderMap) -> bool {
+pub(crate) fn deletes_key(rules: &[Learn], headers: &HeaderMap) -> bool {
     rules.iter().any(|rule| {
         let LearnSource::Cookie(name) = &rule.source else { return false };
         let mut lines = set_cookie::named(headers, name).peekable();
@@ -56,7 +56,7 @@ fn decoded<'a>(options: &KeyOptions, bytes: &'a [u8]) -> Cow<'a, [u8]> {
 }
 
 /// Searches a copy of a body's start as its pieces pass.
-pub struct BodySearch {
+pub(crate) struct BodySearch {
     rules: Arc<[Learn]>,
     /// The indexes of the rules that may yet find a key.
     open: Vec<usize>,
@@ -80,7 +80,7 @@ enum Extent {
 
 impl BodySearch {
     /// Returns `None` if no rule reads the body.
-    pub fn new(rules: &Arc<[Learn]>, headers: &HeaderMap) -> Option<Box<Self>> {
+    pub(crate) fn new(rules: &Arc<[Learn]>, headers: &HeaderMap) -> Option<Box<Self>> {
         let reads_body = |&index: &usize| {
             matches!(rules[index].source, LearnSource::Json(_) | LearnSource::Body)
         };
@@ -99,17 +99,17 @@ impl BodySearch {
         })
     }
 
-    pub fn is_over(&self) -> bool {
+    pub(crate) fn is_over(&self) -> bool {
         self.open.is_empty()
     }
 
     /// Returns what has kept the search from finding any key, if that is not the key's absence.
-    pub fn unreadable(&self) -> Option<Unreadable> {
+    pub(crate) fn unreadable(&self) -> Option<Unreadable> {
         self.unreadable.filter(|_| !self.has_found)
     }
 
     /// Returns the keys that this piece completes. They have to be held before it is passed on.
-    pub fn add(&mut self, data: &[u8], is_last: bool) -> Vec<Vec<u8>> {
+    pub(crate) fn add(&mut self, data: &[u8], is_last: bool) -> Vec<Vec<u8>> {
         let is_compressed = self.encoding != Encoding::Identity;
         let limit = if is_compressed { MAX_COMPRESSED } else { MAX_SEARCHED } + 1;
         self.received.extend(&data[..data.len().min(limit - self.received.len())]);

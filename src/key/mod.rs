@@ -8,5 +8,5 @@ mod learn;
 mod options;
 mod set_cookie;
 
-pub use body::{BodyFormat, BodyKeys};
-pub use learn::{BodySearch, deletes_key, keys_in_head};
+pub(crate) use body::{BodyFormat, BodyKeys};
+pub(crate) use learn::{BodySearch, deletes_key, keys_in_head};

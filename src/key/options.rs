@@ -8,7 +8,7 @@ use crate::config::KeyOptions;
 
 /// Returns the key in `bytes`, which are already decoded if `decode` is set.
 #[inline]
-pub fn apply<'a>(options: &KeyOptions, mut bytes: Cow<'a, [u8]>) -> Option<Cow<'a, [u8]>> {
+pub(crate) fn apply<'a>(options: &KeyOptions, mut bytes: Cow<'a, [u8]>) -> Option<Cow<'a, [u8]>> {
     if options.regex.is_some() {
         bytes = find(options, &bytes)?.as_bytes().to_vec().into();
     }
@@ -20,7 +20,7 @@ pub fn apply<'a>(options: &KeyOptions, mut bytes: Cow<'a, [u8]>) -> Option<Cow<'
 
 /// Finds the part of the pattern's first match that is the key: the chosen group, or else the first
 /// group that took part, or the whole match if the pattern has no group.
-pub fn find<'a>(options: &KeyOptions, bytes: &'a [u8]) -> Option<Match<'a>> {
+pub(crate) fn find<'a>(options: &KeyOptions, bytes: &'a [u8]) -> Option<Match<'a>> {
     let regex = options.regex.as_ref()?;
     match (options.group, regex.captures_len()) {
         (_, 1) => regex.find(bytes),

@@ -4,13 +4,13 @@ use std::time::SystemTime;
 
 use http::{HeaderMap, header};
 
-pub struct SetCookie<'a> {
+pub(crate) struct SetCookie<'a> {
     pub value: &'a [u8],
     attributes: &'a [u8],
 }
 
 /// Returns the lines that set or delete a cookie called `name`, in their order.
-pub fn named<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = SetCookie<'a>> {
+pub(crate) fn named<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = SetCookie<'a>> {
     headers.get_all(header::SET_COOKIE).into_iter().filter_map(move |line| {
         let mut halves = line.as_bytes().splitn(2, |&byte| byte == b';');
         let rest = halves.next()?.trim_ascii().strip_prefix(name.as_bytes())?;
@@ -22,7 +22,7 @@ pub fn named<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = Set
 impl SetCookie<'_> {
     /// Whether the line has no value or has expired. `Max-Age` overrides `Expires` (RFC 6265,
     /// section 5.3).
-    pub fn is_deletion(&self) -> bool {
+    pub(crate) fn is_deletion(&self) -> bool {
         let max_age = self.attribute("max-age").and_then(|age| age.parse::<i64>().ok());
         let has_expired = || self.attribute("expires").is_some_and(is_past);
         matches!(self.value, b"" | b"\"\"") || max_age.map_or_else(has_expired, |age| age <= 0)

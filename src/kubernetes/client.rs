@@ -26,7 +26,7 @@ const USER_AGENT: &str = concat!("ringway/", env!("CARGO_PKG_VERSION"));
 
 static ACCOUNT_FILES: Offload = Offload::new("kubernetes");
 
-pub struct Client {
+pub(crate) struct Client {
     /// `None` stands for the account of the pod that this process runs in.
     api: Option<KubernetesApi>,
     service: ServiceName,
@@ -35,7 +35,7 @@ pub struct Client {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Failure {
+pub(crate) enum Failure {
     /// The API no longer has the changes since the resource version that was asked for.
     Expired,
     Other(String),
@@ -54,7 +54,7 @@ impl From<String> for Failure {
 }
 
 impl Client {
-    pub fn new(api: Option<KubernetesApi>, dns: Dns, service: ServiceName) -> Self {
+    pub(crate) fn new(api: Option<KubernetesApi>, dns: Dns, service: ServiceName) -> Self {
         Self { api, service, resolver: Resolver::new(dns), last_answer: Answer::default() }
     }
 
@@ -126,12 +126,12 @@ impl Client {
 }
 
 impl Body {
-    pub async fn next(&mut self) -> Result<Option<Bytes>, String> {
+    pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, String> {
         let frame = self.incoming.frame().await.transpose().map_err(|error| describe(&error))?;
         Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
     }
 
-    pub async fn collect(mut self, limit: usize) -> Result<Vec<u8>, String> {
+    pub(crate) async fn collect(mut self, limit: usize) -> Result<Vec<u8>, String> {
         let mut whole = Vec::new();
         while let Some(piece) = self.next().await? {
             if whole.len() + piece.len() > limit {

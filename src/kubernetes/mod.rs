@@ -8,9 +8,9 @@ mod slices;
 mod tests;
 mod watch;
 
-pub use client::Client;
+pub(crate) use client::Client;
 #[cfg(fuzzing)]
-pub use objects::EventReader;
-pub use pods::{Pod, Readiness, pods, port_problem};
-pub use slices::Slices;
-pub use watch::{Observer, Timing, follow, list};
+pub(crate) use objects::EventReader;
+pub(crate) use pods::{Pod, Readiness, pods, port_problem};
+pub(crate) use slices::Slices;
+pub(crate) use watch::{Observer, Timing, follow, list};

@@ -10,7 +10,7 @@ const MAX_EVENT_BYTES: usize = 8 << 20;
 const MAX_MESSAGE_CHARS: usize = 500;
 
 #[derive(Deserialize)]
-pub struct List {
+pub(crate) struct List {
     pub kind: Option<String>,
     pub metadata: Metadata,
     #[serde(default, deserialize_with = "null_as_default")]
@@ -19,7 +19,7 @@ pub struct List {
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub struct Metadata {
+pub(crate) struct Metadata {
     #[serde(deserialize_with = "null_as_default")]
     pub name: String,
     #[serde(deserialize_with = "null_as_default")]
@@ -28,7 +28,7 @@ pub struct Metadata {
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct EndpointSlice {
+pub(crate) struct EndpointSlice {
     pub metadata: Metadata,
     #[serde(deserialize_with = "null_as_default")]
     pub ports: Vec<Port>,
@@ -38,7 +38,7 @@ pub struct EndpointSlice {
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Port {
+pub(crate) struct Port {
     #[serde(deserialize_with = "null_as_default")]
     pub name: String,
     /// The API does not check the range of this in a slice that is written by hand.
@@ -48,7 +48,7 @@ pub struct Port {
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub struct Endpoint {
+pub(crate) struct Endpoint {
     #[serde(deserialize_with = "null_as_default")]
     pub addresses: Vec<String>,
     #[serde(deserialize_with = "null_as_default")]
@@ -59,14 +59,14 @@ pub struct Endpoint {
 }
 
 #[derive(Default, Deserialize)]
-pub struct Conditions {
+pub(crate) struct Conditions {
     pub ready: Option<bool>,
     pub serving: Option<bool>,
     pub terminating: Option<bool>,
 }
 
 #[derive(Default, Deserialize)]
-pub struct Reference {
+pub(crate) struct Reference {
     pub name: Option<String>,
     pub uid: Option<String>,
 }
@@ -74,7 +74,7 @@ pub struct Reference {
 /// How the API describes a failure.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Status {
+pub(crate) struct Status {
     #[serde(deserialize_with = "null_as_default")]
     pub code: u16,
     #[serde(deserialize_with = "null_as_default")]
@@ -83,7 +83,7 @@ pub struct Status {
 
 #[derive(Deserialize)]
 #[serde(tag = "type", content = "object", rename_all = "UPPERCASE")]
-pub enum Event {
+pub(crate) enum Event {
     Added(EndpointSlice),
     Modified(EndpointSlice),
     Deleted(EndpointSlice),
@@ -108,19 +108,19 @@ impl fmt::Display for Status {
 }
 
 /// Makes text from the API fit for a log line.
-pub fn printable(text: &str) -> String {
+pub(crate) fn printable(text: &str) -> String {
     text.chars().filter(|c| !c.is_control()).take(MAX_MESSAGE_CHARS).collect()
 }
 
 /// Splits the body of a watch, which has one event on each line, however it arrives.
 #[derive(Default)]
-pub struct EventReader {
+pub(crate) struct EventReader {
     line: Vec<u8>,
 }
 
 impl EventReader {
     /// Takes bytes from the front of `input` until an event is whole, or `input` is empty.
-    pub fn next(&mut self, input: &mut &[u8]) -> Result<Option<Event>, String> {
+    pub(crate) fn next(&mut self, input: &mut &[u8]) -> Result<Option<Event>, String> {
         while !input.is_empty() {
             let end = memchr::memchr(b'\n', input).map_or(input.len(), |at| at + 1);
             if self.line.len() + end > MAX_EVENT_BYTES {

@@ -10,7 +10,7 @@ use crate::config::ServicePort;
 const PORTS_SHOWN: usize = 10;
 
 #[derive(Debug, PartialEq)]
-pub struct Pod {
+pub(crate) struct Pod {
     pub name: String,
     /// There is at least one, and IPv4 comes first.
     pub addresses: Vec<SocketAddr>,
@@ -18,7 +18,7 @@ pub struct Pod {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Readiness {
+pub(crate) enum Readiness {
     Ready,
     /// It is being deleted, and still serves.
     Terminating,
@@ -38,7 +38,7 @@ struct Merged {
 /// A pod is in two slices if it has two address families, or while it moves between slices, and
 /// one of them may be behind. It serves if either says so. It is terminating if either says so,
 /// since a deletion cannot be undone.
-pub fn pods(slices: &Slices, port: &ServicePort) -> Vec<Pod> {
+pub(crate) fn pods(slices: &Slices, port: &ServicePort) -> Vec<Pod> {
     let mut by_name = BTreeMap::<String, BTreeMap<Option<&str>, Merged>>::new();
     for slice in slices.iter() {
         let Some(number) = port_number(slice, port) else { continue };
@@ -65,7 +65,7 @@ pub fn pods(slices: &Slices, port: &ServicePort) -> Vec<Pod> {
 }
 
 /// Says why, if the Service has pods and none of them has `port`.
-pub fn port_problem(slices: &Slices, port: &ServicePort) -> Option<String> {
+pub(crate) fn port_problem(slices: &Slices, port: &ServicePort) -> Option<String> {
     let in_use = || slices.iter().filter(|slice| !slice.endpoints.is_empty());
     if in_use().next().is_none() || in_use().any(|slice| port_number(slice, port).is_some()) {
         return None;

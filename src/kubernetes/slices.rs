@@ -11,7 +11,7 @@ const MAX_ITEMS: usize = 100_000;
 const MAX_NAME_BYTES: usize = 253;
 
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Slices {
+pub(crate) struct Slices {
     by_name: BTreeMap<String, Slice>,
     items: usize,
 }
@@ -43,13 +43,13 @@ pub(super) struct Endpoint {
 }
 
 /// What an event has done.
-pub struct Applied {
+pub(crate) struct Applied {
     pub has_changed: bool,
     /// Where the next watch is to start.
     pub version: String,
 }
 
-pub enum EventError {
+pub(crate) enum EventError {
     /// The API has ended the watch with this.
     Status(Status),
     Invalid(String),
@@ -57,7 +57,7 @@ pub enum EventError {
 
 impl Slices {
     /// Also returns the resource version that a watch is to start from.
-    pub fn from_list(json: &[u8]) -> Result<(Self, String), String> {
+    pub(crate) fn from_list(json: &[u8]) -> Result<(Self, String), String> {
         let list: List = serde_json::from_slice(json).map_err(|error| {
             format!("its list cannot be read: {}", printable(&error.to_string()))
         })?;
@@ -74,7 +74,7 @@ impl Slices {
     }
 
     /// The time that this takes depends on the event's slice alone.
-    pub fn apply(&mut self, event: Event) -> Result<Applied, EventError> {
+    pub(crate) fn apply(&mut self, event: Event) -> Result<Applied, EventError> {
         let version = match &event {
             Event::Error(_) => String::new(),
             Event::Added(slice)
@@ -99,7 +99,7 @@ impl Slices {
 
     /// Kubernetes keeps an empty slice for a Service without pods, so this means that there is no
     /// such Service.
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.by_name.is_empty()
     }
 

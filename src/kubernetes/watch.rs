@@ -14,7 +14,7 @@ use super::slices::{EventError, Slices};
 const MAX_LIST_BYTES: usize = 32 << 20;
 
 #[derive(Clone, Copy)]
-pub struct Timing {
+pub(crate) struct Timing {
     /// How long the API may take for a list, or be late in ending a watch.
     pub patience: Duration,
     /// The API is asked to end each watch after this many seconds. A watch has no heartbeat, so
@@ -25,7 +25,7 @@ pub struct Timing {
 }
 
 impl Timing {
-    pub const DEFAULT: Self = Self {
+    pub(crate) const DEFAULT: Self = Self {
         patience: Duration::from_secs(10),
         watch_seconds: 20,
         first_pause: Duration::from_millis(100),
@@ -34,7 +34,7 @@ impl Timing {
 }
 
 /// The owner of the slices that [`follow`] keeps current.
-pub trait Observer {
+pub(crate) trait Observer {
     fn slices(&self) -> &RefCell<Slices>;
     /// A list has come, or an event has changed the slices.
     fn updated(&self, has_changed: bool);
@@ -44,11 +44,15 @@ pub trait Observer {
     fn failed(&self, cause: String);
 }
 
-pub async fn list(client: &mut Client) -> Result<Slices, String> {
+pub(crate) async fn list(client: &mut Client) -> Result<Slices, String> {
     Ok(list_with_version(client, Timing::DEFAULT).await?.0)
 }
 
-pub async fn follow(mut client: Client, observer: &impl Observer, timing: Timing) -> Infallible {
+pub(crate) async fn follow(
+    mut client: Client,
+    observer: &impl Observer,
+    timing: Timing,
+) -> Infallible {
     // Without a version to go on from, the next step is a list.
     let mut version = None;
     let mut pause = timing.first_pause;

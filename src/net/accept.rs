@@ -18,9 +18,9 @@ use crate::runtime::throttle::Throttle;
 const BACKOFF: Duration = Duration::from_millis(50);
 
 /// A non-blocking listening socket that is not registered with any runtime.
-pub type ListenSocket = Arc<std::net::TcpListener>;
+pub(crate) type ListenSocket = Arc<std::net::TcpListener>;
 
-pub struct Acceptor {
+pub(crate) struct Acceptor {
     socket: ListenSocket,
     /// A duplicate of the socket, registered with this thread's runtime on first use. It is wrapped
     /// as a stream, because tokio's listener would also register each connection that it accepts.
@@ -31,7 +31,7 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
-    pub fn new(socket: ListenSocket) -> Self {
+    pub(crate) fn new(socket: ListenSocket) -> Self {
         Self {
             socket,
             registered: None,
@@ -42,7 +42,7 @@ impl Acceptor {
 
     /// Returns the next connection. If the process has no file descriptor left, the connection
     /// stays in the kernel's queue until it has one.
-    pub async fn accept(&mut self) -> (TcpStream, SocketAddr) {
+    pub(crate) async fn accept(&mut self) -> (TcpStream, SocketAddr) {
         loop {
             match self.try_accept().await {
                 Ok(accepted) => return accepted,
@@ -58,7 +58,7 @@ impl Acceptor {
     }
 
     /// Accepts a connection that the kernel has queued, without waiting for the runtime's event.
-    pub fn accept_queued(&self) -> io::Result<(TcpStream, SocketAddr)> {
+    pub(crate) fn accept_queued(&self) -> io::Result<(TcpStream, SocketAddr)> {
         let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
         let (stream, peer) = acceptfrom_with(&*self.socket, flags)?;
         let peer = peer.and_then(|peer| peer.try_into().ok());

@@ -10,12 +10,12 @@ use tokio::time::{Instant, Sleep, sleep_until};
 /// fires or an earlier time is wanted, and most requests never touch it. Only one task may use a
 /// `Deadline`.
 #[derive(Default)]
-pub struct Deadline(Option<Pin<Box<Sleep>>>);
+pub(crate) struct Deadline(Option<Pin<Box<Sleep>>>);
 
 impl Deadline {
     /// Whether `at` has passed. If not, the task is woken by then.
     #[inline]
-    pub fn passed(&mut self, cx: &mut Context<'_>, at: Instant) -> bool {
+    pub(crate) fn passed(&mut self, cx: &mut Context<'_>, at: Instant) -> bool {
         let is_set = self.0.as_ref().is_some_and(|set| set.deadline() <= at && !set.is_elapsed());
         !is_set && self.set(cx, at)
     }

@@ -8,20 +8,20 @@ mod quota;
 mod socket;
 mod task;
 
-pub use accept::{Acceptor, ListenSocket};
-pub use buffered::{BufferedSocket, Hangup, Transport, trim_spare_buffers};
-pub use deadline::Deadline;
-pub use offload::Offload;
-pub use quota::{Quota, next_turn};
-pub use socket::Socket;
-pub use task::{Task, runtime, spawn_critical};
+pub(crate) use accept::{Acceptor, ListenSocket};
+pub(crate) use buffered::{BufferedSocket, Hangup, Transport, trim_spare_buffers};
+pub(crate) use deadline::Deadline;
+pub(crate) use offload::Offload;
+pub(crate) use quota::{Quota, next_turn};
+pub(crate) use socket::Socket;
+pub(crate) use task::{Task, runtime, spawn_critical};
 
 use std::io;
 
 use rustix::io::Errno;
 
 /// Whether this machine ran out of something, which says nothing of the peer.
-pub fn is_exhaustion(error: &io::Error) -> bool {
+pub(crate) fn is_exhaustion(error: &io::Error) -> bool {
     let errno = Errno::from_io_error(error);
     let ports = [Errno::ADDRNOTAVAIL, Errno::ADDRINUSE];
     let memory = [Errno::MFILE, Errno::NFILE, Errno::NOBUFS, Errno::NOMEM, Errno::NOSPC];

@@ -13,19 +13,22 @@ type Job = Box<dyn FnOnce() + Send>;
 
 /// Runs jobs on one thread, which starts with the first job and then stays. tokio's own blocking
 /// pool is not used, because it panics when the system cannot start another thread.
-pub struct Offload {
+pub(crate) struct Offload {
     name: &'static str,
     jobs: Mutex<Option<Sender<Job>>>,
 }
 
 impl Offload {
-    pub const fn new(name: &'static str) -> Self {
+    pub(crate) const fn new(name: &'static str) -> Self {
         Self { name, jobs: Mutex::new(None) }
     }
 
     /// Jobs run in order, and a job whose caller has stopped waiting is skipped. If the thread
     /// cannot be started, the job runs on the caller's thread.
-    pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+    pub(crate) async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
         let (done, result) = oneshot::channel();
         let job = Box::new(move || {
             if !done.is_closed() {

@@ -13,7 +13,7 @@ thread_local! {
 }
 
 #[derive(Default)]
-pub struct Quota {
+pub(crate) struct Quota {
     spent: Cell<u32>,
     /// The turn in which `spent` was counted.
     turn: Cell<u32>,
@@ -26,14 +26,14 @@ pub(super) fn begin_turn() {
 
 impl Quota {
     #[inline]
-    pub fn spend(&self, bytes: usize) {
+    pub(crate) fn spend(&self, bytes: usize) {
         let before = if self.turn.replace(TURN.get()) == TURN.get() { self.spent.get() } else { 0 };
         self.spent.set(before.saturating_add(bytes.min(PER_TURN) as u32));
     }
 
     /// Once the quota is spent, this is ready only after the worker has looked for other work.
     #[inline]
-    pub fn poll(&self, cx: &Context<'_>) -> Poll<()> {
+    pub(crate) fn poll(&self, cx: &Context<'_>) -> Poll<()> {
         if (self.spent.get() as usize) < PER_TURN || self.turn.get() != TURN.get() {
             return Poll::Ready(());
         }
@@ -64,7 +64,7 @@ impl Quota {
 }
 
 /// Returns after the worker has done its other ready work, including its batch of writes.
-pub async fn next_turn() {
+pub(crate) async fn next_turn() {
     let quota = Quota::default();
     quota.spend(PER_TURN);
     std::future::poll_fn(|cx| quota.poll(cx)).await;

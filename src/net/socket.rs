@@ -15,7 +15,7 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 
-pub enum Socket {
+pub(crate) enum Socket {
     Tcp(TcpStream),
     Unix(UnixStream),
     /// A client's non-blocking socket. It is registered with the runtime only once there is
@@ -37,7 +37,7 @@ macro_rules! on_registered {
 }
 
 impl Socket {
-    pub fn fd(&self) -> io::Result<BorrowedFd<'_>> {
+    pub(crate) fn fd(&self) -> io::Result<BorrowedFd<'_>> {
         match self {
             Self::Tcp(socket) => Ok(socket.as_fd()),
             Self::Unix(socket) => Ok(socket.as_fd()),
@@ -46,11 +46,11 @@ impl Socket {
         }
     }
 
-    pub fn is_unregistered(&self) -> bool {
+    pub(crate) fn is_unregistered(&self) -> bool {
         matches!(self, Self::Unregistered(_))
     }
 
-    pub fn register(&mut self) -> io::Result<()> {
+    pub(crate) fn register(&mut self) -> io::Result<()> {
         if self.is_unregistered()
             && let Self::Unregistered(socket) = mem::replace(self, Self::Lost)
         {
@@ -62,7 +62,11 @@ impl Socket {
     /// Reads once into the spare capacity of `bytes`, after the runtime has reported the socket
     /// readable. `Pending` means that there is no more to read, and that `cx` will be woken again.
     #[inline]
-    pub fn read_ready(&self, cx: &mut Context<'_>, bytes: &mut Vec<u8>) -> io::Result<Poll<()>> {
+    pub(crate) fn read_ready(
+        &self,
+        cx: &mut Context<'_>,
+        bytes: &mut Vec<u8>,
+    ) -> io::Result<Poll<()>> {
         let fd = self.fd()?;
         let read = || match recv(fd, spare_capacity(bytes), RecvFlags::empty())?.0 {
             // A short read has emptied the socket. Saying so saves a read that would find nothing.
@@ -83,7 +87,7 @@ impl Socket {
     }
 
     /// Waits for bytes of a client, and copies them without taking them.
-    pub async fn peek(&mut self, into: &mut [u8]) -> io::Result<usize> {
+    pub(crate) async fn peek(&mut self, into: &mut [u8]) -> io::Result<usize> {
         self.register()?;
         let Self::Tcp(socket) = self else { return Err(io::ErrorKind::NotConnected.into()) };
         socket.peek(into).await
@@ -91,24 +95,24 @@ impl Socket {
 
     /// Asks the kernel which of `events` hold now; the runtime may not have heard yet. An error is
     /// always reported.
-    pub fn events_now(&self, events: PollFlags) -> PollFlags {
+    pub(crate) fn events_now(&self, events: PollFlags) -> PollFlags {
         let Ok(fd) = self.fd() else { return PollFlags::ERR };
         let mut asked = [PollFd::new(&fd, events)];
         poll(&mut asked, Some(&Timespec::default())).map_or(events, |_| asked[0].revents())
     }
 
-    pub fn set_reset_on_close(&self, resets: bool) {
+    pub(crate) fn set_reset_on_close(&self, resets: bool) {
         let linger = resets.then_some(Duration::ZERO);
         let _ = self.fd().and_then(|fd| SockRef::from(&fd).set_linger(linger));
     }
 
     /// Takes the error that the kernel would report to the next read or write.
-    pub fn take_error(&self) -> Option<io::Error> {
+    pub(crate) fn take_error(&self) -> Option<io::Error> {
         self.fd().and_then(|fd| SockRef::from(&fd).take_error()).unwrap_or_else(Some)
     }
 
     /// Ready once the kernel has no unsent bytes. A Unix socket never has any.
-    pub fn poll_all_sent(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+    pub(crate) fn poll_all_sent(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         // With this mark, a socket is writable only once it has sent everything.
         if self.set_unsent_mark(1).is_err() {
             return Poll::Ready(Ok(()));
@@ -128,7 +132,7 @@ impl Socket {
     }
 
     /// Undoes [`Self::poll_all_sent`], for a connection that goes on.
-    pub fn stop_waiting_for_all_sent(&self) {
+    pub(crate) fn stop_waiting_for_all_sent(&self) {
         let _ = self.set_unsent_mark(0);
     }
 
@@ -137,7 +141,7 @@ impl Socket {
     }
 
     /// Sends without waiting, and without involving the runtime.
-    pub fn send(&self, bytes: &[u8], flags: SendFlags) -> io::Result<usize> {
+    pub(crate) fn send(&self, bytes: &[u8], flags: SendFlags) -> io::Result<usize> {
         Ok(send(self.fd()?, bytes, flags | SendFlags::NOSIGNAL)?)
     }
 }

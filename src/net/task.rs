@@ -8,7 +8,7 @@ use tokio::task::JoinHandle;
 use crate::runtime::supervision::Critical;
 
 /// A runtime for the calling thread alone, whose tasks need not be `Send`.
-pub fn runtime() -> io::Result<LocalRuntime> {
+pub(crate) fn runtime() -> io::Result<LocalRuntime> {
     // With its default of 61, tokio would poll for events, which is a system call, in the middle of
     // a batch of requests.
     Builder::new_current_thread()
@@ -19,18 +19,18 @@ pub fn runtime() -> io::Result<LocalRuntime> {
 }
 
 /// A task that is aborted when this is dropped. If it panics, the process stops.
-pub struct Task(JoinHandle<()>);
+pub(crate) struct Task(JoinHandle<()>);
 
 impl Task {
     #[track_caller]
-    pub fn spawn(future: impl Future<Output = ()> + 'static) -> Self {
+    pub(crate) fn spawn(future: impl Future<Output = ()> + 'static) -> Self {
         Self(spawn_critical(future))
     }
 }
 
 /// Starts a task whose panic stops the process. The log names it by the file that started it.
 #[track_caller]
-pub fn spawn_critical(future: impl Future<Output = ()> + 'static) -> JoinHandle<()> {
+pub(crate) fn spawn_critical(future: impl Future<Output = ()> + 'static) -> JoinHandle<()> {
     let name = std::panic::Location::caller().file();
     tokio::task::spawn_local(async move {
         let _critical = Critical(name);

@@ -52,7 +52,7 @@ pub(super) fn describe(previous: &PoolSnapshot, next: &PoolSnapshot) -> String {
 }
 
 /// A sentence for each upstream that keeps its name, and so its keys, at another address.
-pub fn address_changes(previous: &PoolSnapshot, next: &PoolSnapshot) -> Vec<String> {
+pub(crate) fn address_changes(previous: &PoolSnapshot, next: &PoolSnapshot) -> Vec<String> {
     let changed = next.members.iter().filter_map(|member| {
         let name = &member.upstream.name;
         let old = &previous.members[previous.members.position(name)?].upstream.endpoint.address;
@@ -63,7 +63,7 @@ pub fn address_changes(previous: &PoolSnapshot, next: &PoolSnapshot) -> Vec<Stri
 }
 
 /// Logs how a pool that has just been published differs from the one before.
-pub fn log_changes(
+pub(crate) fn log_changes(
     previous: Option<&Arc<PoolSnapshot>>,
     published: &Arc<PoolSnapshot>,
     stranded: u64,

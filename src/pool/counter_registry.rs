@@ -6,19 +6,19 @@ use std::collections::BTreeMap;
 
 use crate::counters::{PerWorker, UpstreamCounts, WeakPerWorker};
 
-pub struct CounterRegistry {
+pub(crate) struct CounterRegistry {
     pub workers: usize,
     counts: RefCell<BTreeMap<UpstreamName, WeakPerWorker<UpstreamCounts>>>,
 }
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct UpstreamName {
+pub(crate) struct UpstreamName {
     pub pool: String,
     pub upstream: String,
 }
 
 impl CounterRegistry {
-    pub fn new(workers: usize) -> Self {
+    pub(crate) fn new(workers: usize) -> Self {
         Self { workers, counts: RefCell::default() }
     }
 
@@ -33,7 +33,7 @@ impl CounterRegistry {
     }
 
     /// The number of requests in flight at each upstream that has any.
-    pub fn in_flight(&self) -> BTreeMap<UpstreamName, u64> {
+    pub(crate) fn in_flight(&self) -> BTreeMap<UpstreamName, u64> {
         let all = self.counts.borrow();
         let busy = all.iter().filter_map(|(name, counts)| {
             let in_flight = counts.upgrade()?.sum(|counts| &counts.in_flight);

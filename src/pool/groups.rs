@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::config::{OnMove, Pool, UpstreamSource};
-use crate::hold::{Group, Limits};
+use crate::hold::{HoldGroup, Limits};
 
 #[derive(Default)]
-pub struct Groups(BTreeMap<String, Arc<Group>>);
+pub(crate) struct HoldGroups(BTreeMap<String, Arc<HoldGroup>>);
 
-impl Groups {
+impl HoldGroups {
     /// Where a group's pools differ in their limits, the largest count.
-    pub fn update(&mut self, pools: &[Arc<Pool>]) {
+    pub(crate) fn update(&mut self, pools: &[Arc<Pool>]) {
         let mut limits: BTreeMap<&str, Option<Limits>> = BTreeMap::new();
         for pool in pools {
             let so_far = limits.entry(pool.hold_group()).or_default();
@@ -26,7 +26,8 @@ impl Groups {
         }
         self.0.retain(|name, _| limits.contains_key(name.as_str()));
         for (name, limits) in limits {
-            let group = self.0.entry(name.to_owned()).or_insert_with(|| Group::new(name).into());
+            let group =
+                self.0.entry(name.to_owned()).or_insert_with(|| HoldGroup::new(name).into());
             group.set_limits(limits);
             let in_group = pools.iter().filter(|pool| pool.hold_group() == name);
             let mut entries = in_group.flat_map(|pool| &pool.upstreams);
@@ -36,7 +37,7 @@ impl Groups {
     }
 
     /// For one of the pools of the last update.
-    pub fn of(&self, pool: &Pool) -> Arc<Group> {
+    pub(crate) fn of(&self, pool: &Pool) -> Arc<HoldGroup> {
         self.0[pool.hold_group()].clone()
     }
 }

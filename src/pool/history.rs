@@ -6,7 +6,7 @@ const CHANGES_KEPT: usize = 20;
 
 /// Why a ring was replaced.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Reason {
+pub(crate) enum Reason {
     Health,
     Reload,
     Dns,
@@ -16,10 +16,10 @@ pub enum Reason {
 }
 
 impl Reason {
-    pub const ALL: [Self; 6] =
+    pub(crate) const ALL: [Self; 6] =
         [Self::Health, Self::Reload, Self::Dns, Self::SlowStart, Self::Kubernetes, Self::Drain];
 
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Health => "health",
             Self::Reload => "reload",
@@ -32,7 +32,7 @@ impl Reason {
 }
 
 #[derive(Debug, Clone)]
-pub struct RingChange {
+pub(crate) struct RingChange {
     /// In seconds since 1970.
     pub time: f64,
     pub reason: Reason,
@@ -42,7 +42,7 @@ pub struct RingChange {
 }
 
 #[derive(Debug, Clone, Default)]
-pub struct History {
+pub(crate) struct History {
     /// How often the ring was replaced, indexed by [`Reason`].
     pub rebuilds: [u64; Reason::ALL.len()],
     /// The sum of `moved` over every change.
@@ -52,11 +52,11 @@ pub struct History {
 }
 
 impl History {
-    pub fn swaps(&self) -> u64 {
+    pub(crate) fn swaps(&self) -> u64 {
         self.rebuilds.iter().sum()
     }
 
-    pub fn add(&mut self, mut change: RingChange) {
+    pub(crate) fn add(&mut self, mut change: RingChange) {
         self.rebuilds[change.reason as usize] += 1;
         self.moved += change.moved;
         // The steps of a slow start share one entry, or they would push every other out.

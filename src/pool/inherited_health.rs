@@ -9,7 +9,7 @@ use super::members::Members;
 use crate::upstream::{Health, SavedHealth, Upstream};
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct InheritedHealth {
+pub(crate) struct InheritedHealth {
     pool: String,
     upstream: String,
     /// A name that has another address by now is another server.
@@ -18,7 +18,7 @@ pub struct InheritedHealth {
 }
 
 impl InheritedHealth {
-    pub fn of(members: &Members) -> impl Iterator<Item = Self> {
+    pub(crate) fn of(members: &Members) -> impl Iterator<Item = Self> {
         members.iter().map(|member| Self {
             pool: members.config.name.clone(),
             upstream: member.upstream.name.clone(),
@@ -30,7 +30,7 @@ impl InheritedHealth {
 
 /// By the names of the pool and of the upstream.
 #[derive(Default)]
-pub struct HealthByUpstream(HashMap<(String, String), InheritedHealth>);
+pub(crate) struct HealthByUpstream(HashMap<(String, String), InheritedHealth>);
 
 impl FromIterator<InheritedHealth> for HealthByUpstream {
     fn from_iter<T: IntoIterator<Item = InheritedHealth>>(all: T) -> Self {
@@ -39,17 +39,17 @@ impl FromIterator<InheritedHealth> for HealthByUpstream {
 }
 
 impl HealthByUpstream {
-    pub fn of(&self, pool: &str, upstream: &Upstream) -> Option<Health> {
+    pub(crate) fn of(&self, pool: &str, upstream: &Upstream) -> Option<Health> {
         let found = self.0.get(&(pool.to_owned(), upstream.name.clone()))?;
         let is_same_server = found.address == upstream.endpoint.address.to_string();
         is_same_server.then(|| found.health.restore(Instant::now()))
     }
 
-    pub fn has(&self, pool: &str, upstream: &str) -> bool {
+    pub(crate) fn has(&self, pool: &str, upstream: &str) -> bool {
         self.0.contains_key(&(pool.to_owned(), upstream.to_owned()))
     }
 
-    pub fn has_any_up(&self, pool: &str) -> bool {
+    pub(crate) fn has_any_up(&self, pool: &str) -> bool {
         self.0.values().any(|it| it.pool == pool && it.health.restore(Instant::now()).is_up())
     }
 }

@@ -8,23 +8,23 @@ use super::pin_token::{PinToken, pin_token};
 use super::source::Role;
 use crate::config::{OnMove, Pool};
 use crate::counters::{PerWorker, PoolCounts};
-use crate::hold::{Doubt, Group, Holder, Table};
+use crate::hold::{Doubt, HoldGroup, Holder, Table};
 use crate::upstream::Upstream;
 
 /// A pool's settings and members. It derefs to the members, in name order like the ring's nodes.
-pub struct Members {
+pub(crate) struct Members {
     pub config: Arc<Pool>,
     by_name: Vec<Member>,
     pub counts: PerWorker<PoolCounts>,
     /// What it shares with the other pools of its `hold_group`.
-    pub group: Arc<Group>,
+    pub group: Arc<HoldGroup>,
     /// The member that each pin names. It is empty for a pool without `pin`.
     pub pins: HashMap<PinToken, Arc<Holder>>,
     /// The held keys of a pool with `on_move = "hold"`.
     pub held: Option<Arc<Table>>,
 }
 
-pub struct Member {
+pub(crate) struct Member {
     pub upstream: Arc<Upstream>,
     /// As its source gave it. The role in force is in the pool's snapshot.
     pub(super) role: Role,
@@ -37,7 +37,7 @@ impl Members {
         mut by_name: Vec<Member>,
         previous: Option<&Self>,
         workers: usize,
-        group: Arc<Group>,
+        group: Arc<HoldGroup>,
     ) -> Self {
         by_name.sort_by(|a, b| a.upstream.name.cmp(&b.upstream.name));
         let names = by_name.iter().map(|member| &member.upstream.name);
@@ -49,16 +49,16 @@ impl Members {
         Self { config, by_name, counts, group, pins, held }
     }
 
-    pub fn held_keys(&self, upstream: &str) -> u64 {
+    pub(crate) fn held_keys(&self, upstream: &str) -> u64 {
         self.held.as_ref().map_or(0, |table| table.holders.named(upstream).keys())
     }
 
     /// `None` for an upstream that is not in doubt, and in a pool that neither holds nor pins.
-    pub fn doubt(&self, upstream: &str) -> Option<Doubt> {
+    pub(crate) fn doubt(&self, upstream: &str) -> Option<Doubt> {
         self.config.keeps_sessions().then(|| self.group.holders.named(upstream).doubt())?
     }
 
-    pub fn position(&self, name: &str) -> Option<usize> {
+    pub(crate) fn position(&self, name: &str) -> Option<usize> {
         self.binary_search_by(|member| member.upstream.name.as_str().cmp(name)).ok()
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 
 use super::counter_registry::CounterRegistry;
-use super::groups::Groups;
+use super::groups::HoldGroups;
 use super::inherited_health::HealthByUpstream;
 use super::members::{Member, Members};
 use super::source::{Availability, MemberSpec, Sources};
@@ -16,12 +16,12 @@ use crate::config::{Address, Config, HealthCheck, Pool, UpstreamSource};
 use crate::hold::{Drain, Holders, Standing};
 use crate::upstream::{Checker, Endpoint, OnHealthChange, Prober, Upstream};
 
-pub struct Membership {
+pub(crate) struct Membership {
     sources: Rc<Sources>,
     counters: Rc<CounterRegistry>,
     prober: Prober,
     on_health_change: OnHealthChange,
-    groups: Groups,
+    groups: HoldGroups,
     /// The groups and names of the upstreams that commands drain.
     drains: HashSet<(String, String)>,
     /// What the process before this one knew, for the first update.
@@ -39,7 +39,7 @@ struct CheckedMembers {
 }
 
 impl Membership {
-    pub fn new(
+    pub(crate) fn new(
         sources: Rc<Sources>,
         counters: Rc<CounterRegistry>,
         prober: Prober,
@@ -50,7 +50,7 @@ impl Membership {
             counters,
             prober,
             on_health_change,
-            groups: Groups::default(),
+            groups: HoldGroups::default(),
             drains: HashSet::new(),
             inherited_health: HealthByUpstream::default(),
             pools: Vec::new(),
@@ -58,19 +58,19 @@ impl Membership {
     }
 
     /// Each pool's members, in the order of the pools' names.
-    pub fn pools(&self) -> Vec<Arc<Members>> {
+    pub(crate) fn pools(&self) -> Vec<Arc<Members>> {
         self.pools.iter().map(|pool| pool.members.clone()).collect()
     }
 
     /// They take effect at the next update.
-    pub fn set_drains<'a>(&mut self, drains: impl Iterator<Item = &'a Drain>) {
+    pub(crate) fn set_drains<'a>(&mut self, drains: impl Iterator<Item = &'a Drain>) {
         let drains = drains.filter(|drain| drain.is_draining);
         self.drains = drains.map(|drain| (drain.group.clone(), drain.upstream.clone())).collect();
     }
 
     /// Takes up what the sources now say of the pools in `config`. An upstream that stays keeps its
     /// health and connections, and a new one has had its first check when this returns.
-    pub async fn update(&mut self, config: &Config) {
+    pub(crate) async fn update(&mut self, config: &Config) {
         self.groups.update(&config.pools);
         self.pools = join_all(config.pools.iter().map(|pool| self.updated_pool(pool))).await;
         self.counters.prune();
@@ -152,8 +152,8 @@ impl Membership {
 }
 
 impl CheckedMembers {
-    /// The members that DNS no longer lists, unless they are gone. They stay in the pool, out of the
-    /// ring, so that their keys and pins still reach them.
+    /// The members that DNS no longer lists, unless they are gone. They stay in the pool, out of
+    /// the ring, so that their keys and pins still reach them.
     fn missing_from_dns(
         &self,
         found: &[MemberSpec],

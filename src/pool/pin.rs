@@ -6,7 +6,7 @@ use super::pin_token::{PinToken, pin_token};
 use super::snapshot::PoolSnapshot;
 use crate::hold::Holder;
 
-pub struct Pin {
+pub(crate) struct ResolvedPin {
     pub token: PinToken,
     /// `None` if no replica is known to have its upstream.
     pub holder: Option<Arc<Holder>>,
@@ -14,9 +14,9 @@ pub struct Pin {
 
 impl PoolSnapshot {
     /// Of a request's pins, the first whose upstream is not gone; else the first of any.
-    pub fn choose_pin(&self, tokens: impl Iterator<Item = PinToken>) -> Option<Pin> {
+    pub(crate) fn choose_pin(&self, tokens: impl Iterator<Item = PinToken>) -> Option<ResolvedPin> {
         // Each unknown pin costs a search, and a browser sends few cookies of one name.
-        let pins = tokens.take(8).map(|token| Pin { token, holder: self.holder_of(token) });
+        let pins = tokens.take(8).map(|token| ResolvedPin { token, holder: self.holder_of(token) });
         pins.min_by_key(|pin| {
             pin.holder.as_ref().map_or(2, |holder| u8::from(self.is_gone(holder)))
         })

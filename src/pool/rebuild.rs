@@ -13,15 +13,15 @@ use super::source::{Availability, MemberSpec};
 use crate::config::{Balance, Pool};
 use crate::counters::PerWorker;
 use crate::diff;
-use crate::hold::Group;
+use crate::hold::HoldGroup;
 use crate::ring::Ring;
 use crate::ring::movement;
 use crate::runtime::clock;
-use crate::upstream::{Endpoint, Health, Observation, Upstream};
+use crate::upstream::{Endpoint, Health, HealthSignal, Upstream};
 
 /// The pool as it should be now, which is `previous` itself if nothing has changed. If `members`
 /// are not those of `previous`, `reason` says why. For a large ring this takes most of a second.
-pub fn rebuild(
+pub(crate) fn rebuild(
     members: &Arc<Members>,
     previous: Option<&Arc<PoolSnapshot>>,
     reason: Reason,
@@ -63,11 +63,11 @@ pub fn rebuild(
 
 /// The pool as a proxy would publish it at its start if every first check passed. Commands that
 /// serve nothing get their answers from this.
-pub fn assuming_all_up(config: &Arc<Pool>, specs: Vec<MemberSpec>) -> Arc<PoolSnapshot> {
+pub(crate) fn assuming_all_up(config: &Arc<Pool>, specs: Vec<MemberSpec>) -> Arc<PoolSnapshot> {
     let members = specs.into_iter().map(|MemberSpec { name, address, host, role, .. }| {
         let endpoint = Endpoint::new(address, host, config);
         let upstream = Upstream::new(name, endpoint, PerWorker::new(0), Arc::new(|| ()));
-        upstream.health.observe(Observation::CheckPassed, &config.health);
+        upstream.health.observe(HealthSignal::CheckPassed, &config.health);
         Member { upstream: Arc::new(upstream), role }
     });
     let members = Members::new(
@@ -75,7 +75,7 @@ pub fn assuming_all_up(config: &Arc<Pool>, specs: Vec<MemberSpec>) -> Arc<PoolSn
         members.collect(),
         None,
         0,
-        Group::new(config.hold_group()).into(),
+        HoldGroup::new(config.hold_group()).into(),
     );
     rebuild(&Arc::new(members), None, Reason::Reload, Instant::now())
 }
@@ -106,7 +106,7 @@ fn take_out_failing(members: &Members) {
         let Some(observation) = health.failing_traffic() else { continue };
         let others = serving.saturating_sub(usize::from(can_own_keys(member, Health::is_up)));
         // An ejected upstream is better than one that cannot even be connected to.
-        if others > 0 || (has_ejected && observation != Observation::RequestsFailed) {
+        if others > 0 || (has_ejected && observation != HealthSignal::RequestsFailed) {
             health.take_out(observation, &members.config.health);
             serving = others;
         } else {
@@ -121,7 +121,7 @@ fn lift_ejections(members: &Members) {
     let is_empty = !members.iter().any(|member| can_own_keys(member, Health::is_up));
     for member in members.iter().filter(|member| member.upstream.health.get().is_ejected()) {
         if eject_on.is_empty() || (is_empty && member.role.offered_weight() > 0) {
-            member.upstream.health.observe(Observation::EjectionLifted, health);
+            member.upstream.health.observe(HealthSignal::EjectionLifted, health);
         }
     }
 }

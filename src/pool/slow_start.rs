@@ -7,7 +7,7 @@ use tokio::time::Instant;
 const STEPS: u32 = 20;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Ramp {
+pub(crate) struct Ramp {
     began: Instant,
     step: u32,
 }
@@ -25,7 +25,7 @@ impl Ramp {
     }
 
     /// The fraction of its points that the upstream has so far.
-    pub fn fraction(self) -> f64 {
+    pub(crate) fn fraction(self) -> f64 {
         f64::from(self.step) / f64::from(STEPS)
     }
 

@@ -14,7 +14,7 @@ use crate::ring::Ring;
 use crate::ring::movement::{self, Shares};
 use crate::upstream::Outage;
 
-pub struct PoolSnapshot {
+pub(crate) struct PoolSnapshot {
     pub members: Arc<Members>,
     /// One for each member.
     pub states: Vec<MemberState>,
@@ -34,7 +34,7 @@ pub struct PoolSnapshot {
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct MemberState {
+pub(crate) struct MemberState {
     pub role: Role,
     pub healthy: bool,
     /// Since when it is not healthy, and whether it refuses connections.
@@ -79,26 +79,26 @@ impl PoolSnapshot {
         }
     }
 
-    pub fn config(&self) -> &Pool {
+    pub(crate) fn config(&self) -> &Pool {
         &self.members.config
     }
 
-    pub fn key_share(&self, upstream: &str) -> f64 {
+    pub(crate) fn key_share(&self, upstream: &str) -> f64 {
         self.key_shares.get(upstream).copied().unwrap_or(0.0)
     }
 
-    pub fn target_share(&self, upstream: &str) -> f64 {
+    pub(crate) fn target_share(&self, upstream: &str) -> f64 {
         self.target_shares.get(upstream).copied().unwrap_or(0.0)
     }
 
-    pub fn next_slow_start_step(&self) -> Option<Instant> {
+    pub(crate) fn next_slow_start_step(&self) -> Option<Instant> {
         let length = self.config().slow_start?;
         self.states.iter().filter_map(|state| Some(state.ramp?.next_step(length))).min()
     }
 
     /// What this replica sees of a member now. One that works is reached, even while it is kept
     /// out of the ring.
-    pub fn sight(&self, member: usize) -> Sight {
+    pub(crate) fn sight(&self, member: usize) -> Sight {
         let state = &self.states[member];
         let upstream = &self.members[member].upstream;
         if upstream.health.is_refusing() {
@@ -113,29 +113,29 @@ impl PoolSnapshot {
     }
 
     /// Whether the keys and pins of this upstream are to move.
-    pub fn is_gone(&self, holder: &Holder) -> bool {
+    pub(crate) fn is_gone(&self, holder: &Holder) -> bool {
         holder.is_gone() && {
             let member = self.members.position(&holder.name);
             holder.is_gone_given(member.is_some_and(|member| self.sight(member) == Sight::Up))
         }
     }
 
-    pub fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         &self.members.config.name
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&Member, &MemberState)> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&Member, &MemberState)> {
         self.members.iter().zip(&self.states)
     }
 
-    pub fn state(&self, name: &str) -> Option<&MemberState> {
+    pub(crate) fn state(&self, name: &str) -> Option<&MemberState> {
         Some(&self.states[self.members.position(name)?])
     }
 
     /// The members in the order in which a request tries them: those in the ring, then the backups.
     /// With a key, each is the one that would own it if all before it were down. Without a key, the
     /// order is that of their names, starting at the node `first`.
-    pub fn fallback_order(
+    pub(crate) fn fallback_order(
         &self,
         key_hash: Option<u64>,
         first: usize,
@@ -150,18 +150,18 @@ impl PoolSnapshot {
     }
 
     /// The names of the upstreams in the fallback order of `key`, its owner first.
-    pub fn upstreams_for(&self, key: &[u8]) -> impl Iterator<Item = &str> + use<'_> {
+    pub(crate) fn upstreams_for(&self, key: &[u8]) -> impl Iterator<Item = &str> + use<'_> {
         let order = self.fallback_order(Some(self.ring.hash(key)), 0);
         order.map(|member| self.members[member].upstream.name.as_str())
     }
 
     /// A member's share of the weight, less what slow start still holds back.
-    pub fn share_of_points(&self, member: usize) -> f64 {
+    pub(crate) fn share_of_points(&self, member: usize) -> f64 {
         f64::from(self.states[member].points) / f64::from(self.points)
     }
 
     /// The node whose turn it is in a weighted round robin.
-    pub fn node_in_turn(&self, turn: u64) -> Option<usize> {
+    pub(crate) fn node_in_turn(&self, turn: u64) -> Option<usize> {
         let RoundRobin { ends, stride } = &self.round_robin;
         let slots = *ends.last()?;
         let slot = turn % slots * stride % slots;
@@ -171,7 +171,8 @@ impl PoolSnapshot {
 
 /// A weighted round robin without state. Each node has a run of slots in proportion to its points,
 /// and each turn moves on by `stride` slots. The stride has no factor in common with the number of
-/// slots, so a cycle visits each slot once. It is near the golden ratio, which mixes the nodes well.
+/// slots, so a cycle visits each slot once. It is near the golden ratio, which mixes the nodes
+/// well.
 struct RoundRobin {
     /// The end of each node's run.
     ends: Vec<u64>,

@@ -10,13 +10,13 @@ use serde::Serialize;
 use tokio::sync::{Notify, watch};
 
 use crate::counters::PerWorker;
-use crate::hold::Replica;
+use crate::hold::{Replica, Usage};
 use crate::pool::CounterRegistry;
 use crate::pool::source::Sources;
 use crate::runtime::clock;
 use crate::worker::Snapshot;
 
-pub struct Process {
+pub(crate) struct Process {
     pub phase: Cell<Phase>,
     pub sources: Rc<Sources>,
     pub counter_registry: Rc<CounterRegistry>,
@@ -33,14 +33,14 @@ pub struct Process {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Phase {
+pub(crate) enum Phase {
     Starting,
     Ready,
     Stopping,
 }
 
 #[derive(Default, Serialize)]
-pub struct Reloads {
+pub(crate) struct Reloads {
     pub successes: u64,
     pub failures: u64,
     /// `None` before the first reload.
@@ -48,14 +48,14 @@ pub struct Reloads {
 }
 
 #[derive(Serialize)]
-pub struct Reload {
+pub(crate) struct Reload {
     pub successful: bool,
     time: f64,
     error: Option<String>,
 }
 
 impl Process {
-    pub fn new(snapshot: Arc<ArcSwap<Snapshot>>, loads: PerWorker<AtomicUsize>) -> Self {
+    pub(crate) fn new(snapshot: Arc<ArcSwap<Snapshot>>, loads: PerWorker<AtomicUsize>) -> Self {
         // The first call starts the count.
         clock::uptime();
         Self {
@@ -71,11 +71,11 @@ impl Process {
         }
     }
 
-    pub fn workers(&self) -> usize {
+    pub(crate) fn workers(&self) -> usize {
         self.counter_registry.workers
     }
 
-    pub fn note_reload(&self, error: Option<String>) {
+    pub(crate) fn note_reload(&self, error: Option<String>) {
         let mut reloads = self.reloads.borrow_mut();
         let successful = error.is_none();
         reloads.successes += u64::from(successful);
@@ -85,14 +85,14 @@ impl Process {
 
     /// What all replicas have at an upstream. Until a configured store has been reached, there may
     /// be replicas that this one has never heard of.
-    pub fn usage(&self, group: &str, upstream: &str) -> crate::hold::Usage {
+    pub(crate) fn usage(&self, group: &str, upstream: &str) -> Usage {
         let replica = self.replica.borrow();
         let mut usage = replica.usage(group, upstream, clock::micros_now());
         usage.is_complete &= self.snapshot().store.is_none() || replica.has_heard_store();
         usage
     }
 
-    pub fn snapshot(&self) -> Arc<Snapshot> {
+    pub(crate) fn snapshot(&self) -> Arc<Snapshot> {
         self.snapshot.load_full()
     }
 }

@@ -8,7 +8,7 @@ use http::{HeaderMap, request};
 use crate::protocol::failure::Failure;
 
 /// A request whose head has been read. `D` is the way to read its body and to respond.
-pub struct Request<D> {
+pub(crate) struct Request<D> {
     /// Boxed, because it is large and is passed on many times.
     pub head: Box<request::Parts>,
     /// The target as it was sent, if bytes had to be percent-encoded to make a URI of it.
@@ -18,14 +18,14 @@ pub struct Request<D> {
 }
 
 impl<D> Request<D> {
-    pub fn map<T>(self, wrap: impl FnOnce(D) -> T) -> Request<T> {
+    pub(crate) fn map<T>(self, wrap: impl FnOnce(D) -> T) -> Request<T> {
         let Self { head, sent_target, length, downstream } = self;
         Request { head, sent_target, length, downstream: wrap(downstream) }
     }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum BodyLength {
+pub(crate) enum BodyLength {
     /// The message ends with its head.
     NoBody,
     Known(u64),
@@ -33,7 +33,7 @@ pub enum BodyLength {
 }
 
 #[derive(Clone)]
-pub enum BodyPiece {
+pub(crate) enum BodyPiece {
     Data(Bytes),
     /// The last piece of the body. It may be empty.
     Last(Bytes),
@@ -42,21 +42,21 @@ pub enum BodyPiece {
 }
 
 impl BodyPiece {
-    pub fn data(&self) -> &[u8] {
+    pub(crate) fn data(&self) -> &[u8] {
         match self {
             Self::Data(data) | Self::Last(data) => data,
             Self::Trailers(_) => &[],
         }
     }
 
-    pub fn is_end(&self) -> bool {
+    pub(crate) fn is_end(&self) -> bool {
         !matches!(self, Self::Data(_))
     }
 }
 
 /// Why a request or a response will not be completed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct StreamError {
+pub(crate) struct StreamError {
     pub failure: Failure,
     /// The code with which an upstream reset its HTTP/2 stream.
     pub reset: Option<u32>,
@@ -64,7 +64,7 @@ pub struct StreamError {
 
 impl StreamError {
     /// Whether the upstream said that it did not process the request.
-    pub fn was_refused(self) -> bool {
+    pub(crate) fn was_refused(self) -> bool {
         self.reset == Some(h2::Reason::REFUSED_STREAM.into())
     }
 }
@@ -75,7 +75,7 @@ impl From<Failure> for StreamError {
     }
 }
 
-pub trait BodySource {
+pub(crate) trait BodySource {
     /// Must not be called again after the body's end or an error.
     fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<BodyPiece, StreamError>>;
 
@@ -85,7 +85,7 @@ pub trait BodySource {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum SendState {
+pub(crate) enum SendState {
     /// The whole message is sent. With a stated length that can be before its last piece.
     Complete,
     Partial,
@@ -93,7 +93,7 @@ pub enum SendState {
     Refused,
 }
 
-pub trait BodySink {
+pub(crate) trait BodySink {
     fn has_room(&self) -> bool;
 
     /// May be called only while `has_room` is true.

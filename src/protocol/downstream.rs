@@ -10,7 +10,7 @@ use super::http2;
 use crate::net::BufferedSocket;
 
 /// If the client waits for `100 Continue`, it gets that when its body is first read.
-pub enum Downstream {
+pub(crate) enum Downstream {
     Http1(http1::Downstream),
     Http2(http2::Downstream),
 }
@@ -27,17 +27,17 @@ pub(super) use either;
 
 impl Downstream {
     /// Ready when the client no longer wants its response.
-    pub fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    pub(crate) fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         either!(self, side => side.poll_gone(cx))
     }
 
     /// A 1xx response is only a hint, so it is dropped if the client cannot take it now.
-    pub fn send_interim(&mut self, head: response::Parts) {
+    pub(crate) fn send_interim(&mut self, head: response::Parts) {
         either!(self, side => side.send_interim(head));
     }
 
     /// With `is_last`, an HTTP/1 client is told that its connection takes no further request.
-    pub fn send_head(&mut self, head: response::Parts, length: BodyLength, is_last: bool) {
+    pub(crate) fn send_head(&mut self, head: response::Parts, length: BodyLength, is_last: bool) {
         match self {
             Self::Http1(side) => side.send_head(head, length, is_last),
             Self::Http2(side) => side.send_head(head, length),
@@ -45,7 +45,7 @@ impl Downstream {
     }
 
     /// The client's connection, once a 101 is sent.
-    pub fn take_tunnel(&mut self) -> Option<BufferedSocket> {
+    pub(crate) fn take_tunnel(&mut self) -> Option<BufferedSocket> {
         match self {
             Self::Http1(side) => Some(side.take_tunnel()),
             Self::Http2(_) => None,
@@ -53,7 +53,7 @@ impl Downstream {
     }
 
     /// Ends an exchange whose response is whole.
-    pub fn finish(self) -> AfterExchange {
+    pub(crate) fn finish(self) -> AfterExchange {
         match self {
             Self::Http1(side) => side.finish(),
             Self::Http2(_) => AfterExchange::KeepAlive(None),
@@ -61,7 +61,7 @@ impl Downstream {
     }
 
     /// Ends an exchange so that no client takes an unfinished response for a whole one.
-    pub async fn abort(self, error: StreamError) -> AfterExchange {
+    pub(crate) async fn abort(self, error: StreamError) -> AfterExchange {
         match self {
             Self::Http1(side) => side.abort(),
             Self::Http2(side) => {

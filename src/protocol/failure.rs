@@ -5,14 +5,14 @@ use http::StatusCode;
 macro_rules! failures {
     ($($variant:ident = $status:literal, $cause:literal, $proxy_error:literal, $text:literal;)*) => {
         #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-        pub enum Failure {
+        pub(crate) enum Failure {
             $(#[error($text)] $variant,)*
         }
 
         impl Failure {
-            pub const ALL: &[Self] = &[$(Self::$variant),*];
+            pub(crate) const ALL: &[Self] = &[$(Self::$variant),*];
 
-            pub fn status(self) -> StatusCode {
+            pub(crate) fn status(self) -> StatusCode {
                 let code = match self {
                     $(Self::$variant => $status,)*
                 };
@@ -20,20 +20,20 @@ macro_rules! failures {
             }
 
             /// The `cause` of metrics and of the access log.
-            pub fn cause(self) -> &'static str {
+            pub(crate) fn cause(self) -> &'static str {
                 match self {
                     $(Self::$variant => $cause,)*
                 }
             }
 
-            pub fn text(self) -> &'static str {
+            pub(crate) fn text(self) -> &'static str {
                 match self {
                     $(Self::$variant => $text,)*
                 }
             }
 
             /// The value of `Proxy-Status` (RFC 9209).
-            pub fn proxy_status(self) -> &'static str {
+            pub(crate) fn proxy_status(self) -> &'static str {
                 match self {
                     $(Self::$variant => {
                         concat!("ringway; error=", $proxy_error, "; details=\"", $cause, "\"")
@@ -82,18 +82,18 @@ failures! {
 
 impl Failure {
     /// Whether it counts against the upstream that was tried.
-    pub fn is_upstreams(self) -> bool {
+    pub(crate) fn is_upstreams(self) -> bool {
         matches!(self.status().as_u16(), 502 | 504)
     }
 
     /// Whether the client's connection must close, because the next request's start is uncertain.
-    pub fn ends_connection(self) -> bool {
+    pub(crate) fn ends_connection(self) -> bool {
         use Failure::{BadHost, BadRequest, BodyTimeout, Connect, UnknownCoding};
         matches!(self, BadRequest | BadHost | Connect | UnknownCoding | BodyTimeout)
     }
 
     /// The gRPC status code that tells a client the same.
-    pub fn grpc_status(self) -> u16 {
+    pub(crate) fn grpc_status(self) -> u16 {
         match self.status().as_u16() {
             // UNAVAILABLE is what a gRPC client reports when its own connect times out.
             _ if self == Self::ConnectTimeout => 14,

@@ -9,9 +9,9 @@ use super::failure::Failure;
 const METHODS: HeaderValue =
     HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS");
 
-pub struct LocalResponse(pub Box<LocalResponseParts>);
+pub(crate) struct LocalResponse(pub Box<LocalResponseParts>);
 
-pub struct LocalResponseParts {
+pub(crate) struct LocalResponseParts {
     pub status: StatusCode,
     /// The `cause` label in the metrics.
     pub cause: &'static str,
@@ -49,7 +49,7 @@ impl From<StreamError> for LocalResponse {
 }
 
 impl LocalResponse {
-    pub fn new(status: StatusCode, cause: &'static str, body: Bytes) -> Self {
+    pub(crate) fn new(status: StatusCode, cause: &'static str, body: Bytes) -> Self {
         let mut headers = HeaderMap::new();
         if !body.is_empty() {
             let text = HeaderValue::from_static("text/plain; charset=utf-8");
@@ -62,7 +62,7 @@ impl LocalResponse {
     }
 
     /// For `Max-Forwards: 0`. A TRACE is not echoed, since that would show its cookies to scripts.
-    pub fn as_last_hop(method: &Method) -> Self {
+    pub(crate) fn as_last_hop(method: &Method) -> Self {
         let status = match *method {
             Method::OPTIONS => StatusCode::OK,
             _ => StatusCode::METHOD_NOT_ALLOWED,

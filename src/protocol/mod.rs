@@ -7,18 +7,20 @@
 
 mod body;
 mod downstream;
-pub mod failure;
-pub mod fields;
-pub mod hop_by_hop;
-pub mod http1;
-pub mod http2;
-pub mod local_response;
+pub(crate) mod failure;
+pub(crate) mod fields;
+pub(crate) mod hop_by_hop;
+pub(crate) mod http1;
+pub(crate) mod http2;
+pub(crate) mod local_response;
 mod send;
 mod upstream_request;
 
-pub use body::{BodyLength, BodyPiece, BodySink, BodySource, Request, SendState, StreamError};
-pub use downstream::Downstream;
-pub use fields::MAX_FIELDS;
-pub use http1::AfterExchange;
-pub use send::{Delivery, ErrorScope, ResponseHead, SendError, SendOptions};
-pub use upstream_request::UpstreamRequest;
+pub(crate) use body::{
+    BodyLength, BodyPiece, BodySink, BodySource, Request, SendState, StreamError,
+};
+pub(crate) use downstream::Downstream;
+pub(crate) use fields::MAX_FIELDS;
+pub(crate) use http1::AfterExchange;
+pub(crate) use send::{Delivery, ErrorScope, ResponseHead, SendError, SendOptions};
+pub(crate) use upstream_request::UpstreamRequest;

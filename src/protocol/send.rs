@@ -6,7 +6,7 @@ use super::body::{BodyLength, StreamError};
 use super::failure::Failure;
 
 #[derive(Clone, Copy)]
-pub struct SendOptions {
+pub(crate) struct SendOptions {
     pub length: BodyLength,
     /// The head is written without waiting for the worker's batch of writes. The longer a request
     /// waits on a reused connection, the likelier it is to cross with the upstream's close.
@@ -14,14 +14,14 @@ pub struct SendOptions {
 }
 
 /// The head of an upstream's response, and how its body will come.
-pub struct ResponseHead {
+pub(crate) struct ResponseHead {
     pub head: response::Parts,
     pub length: BodyLength,
 }
 
 /// How far a failed attempt got, which decides whether another is safe.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Delivery {
+pub(crate) enum Delivery {
     /// The upstream cannot have acted on the request.
     NotSent,
     /// It may have, but the connection died before any response.
@@ -32,7 +32,7 @@ pub enum Delivery {
 
 /// What a failure took with it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum ErrorScope {
+pub(crate) enum ErrorScope {
     Request,
     /// The connection ended. On one that was reused, that says little about the upstream.
     Connection,
@@ -41,14 +41,14 @@ pub enum ErrorScope {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct SendError {
+pub(crate) struct SendError {
     pub error: StreamError,
     pub delivery: Delivery,
     pub scope: ErrorScope,
 }
 
 impl SendError {
-    pub fn new(failure: Failure, delivery: Delivery) -> Self {
+    pub(crate) fn new(failure: Failure, delivery: Delivery) -> Self {
         Self { error: failure.into(), delivery, scope: ErrorScope::Request }
     }
 

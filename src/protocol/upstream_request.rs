@@ -11,7 +11,7 @@ use super::{http1, http2};
 use crate::net::BufferedSocket;
 
 /// Dropping it cancels the request, if that is not over yet.
-pub enum UpstreamRequest {
+pub(crate) enum UpstreamRequest {
     Http1(http1::UpstreamRequest),
     Http2(http2::UpstreamRequest),
 }
@@ -19,17 +19,20 @@ pub enum UpstreamRequest {
 impl UpstreamRequest {
     /// `head` has the form of HTTP/1: a path as its target, and a `Host`.
     #[inline]
-    pub fn send_head(&mut self, head: request::Parts, options: SendOptions) {
+    pub(crate) fn send_head(&mut self, head: request::Parts, options: SendOptions) {
         either!(self, side => side.send_head(head, options));
     }
 
     /// Returns the response's next head: each 1xx, and then the final one.
-    pub fn poll_head(&mut self, cx: &mut Context<'_>) -> Poll<Result<ResponseHead, SendError>> {
+    pub(crate) fn poll_head(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<ResponseHead, SendError>> {
         either!(self, side => side.poll_head(cx))
     }
 
     /// The connection, once a 101 has come and the request is sent.
-    pub fn into_tunnel(self) -> Option<BufferedSocket> {
+    pub(crate) fn into_tunnel(self) -> Option<BufferedSocket> {
         match self {
             Self::Http1(side) => side.into_tunnel(),
             Self::Http2(_) => None,

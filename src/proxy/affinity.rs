@@ -10,7 +10,7 @@ use super::exchange::Exchange;
 use super::prepare::PreparedRequest;
 use crate::balance::{InFlight, Picker};
 use crate::counters::Diversion;
-use crate::hold::{Holder, Lease, Lookup, Standing};
+use crate::hold::{Holder, KeyLookup, Lease, Standing};
 use crate::protocol::failure::Failure;
 use crate::runtime::clock;
 use crate::upstream::LocalUpstream;
@@ -20,7 +20,7 @@ use crate::worker::Worker;
 const MAX_WAIT: Duration = Duration::from_secs(4);
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(20);
 
-pub enum Pick {
+pub(crate) enum Pick {
     Upstream(InFlight),
     /// The pin or the key names an upstream that this replica does not have.
     Unknown(Arc<Holder>),
@@ -28,7 +28,11 @@ pub enum Pick {
 }
 
 /// A pin decides first, then a held key, then `max_load`, then the ring.
-pub fn pick(exchange: &mut Exchange, prepared: &PreparedRequest, picker: &mut Picker) -> Pick {
+pub(crate) fn pick(
+    exchange: &mut Exchange,
+    prepared: &PreparedRequest,
+    picker: &mut Picker,
+) -> Pick {
     let worker = &exchange.client().worker;
     if let Some(pin) = &prepared.pin {
         if !is_gone(worker, prepared, pin) {
@@ -37,9 +41,9 @@ pub fn pick(exchange: &mut Exchange, prepared: &PreparedRequest, picker: &mut Pi
         exclude(prepared, picker, pin);
     }
     match look_up_key(exchange, prepared, |holder| is_gone(worker, prepared, holder)) {
-        Lookup::Held(lease) => return pick_leased(exchange, prepared, picker, lease),
-        Lookup::Gone(holder) => exclude(prepared, picker, &holder),
-        Lookup::Unknown => {}
+        KeyLookup::Held(lease) => return pick_leased(exchange, prepared, picker, lease),
+        KeyLookup::Gone(holder) => exclude(prepared, picker, &holder),
+        KeyLookup::Unknown => {}
     }
     if let Some(upstream) = logged_in_upstream(exchange, prepared, picker) {
         return Pick::Upstream(picker.take(&upstream, Diversion::Hold));
@@ -50,7 +54,7 @@ pub fn pick(exchange: &mut Exchange, prepared: &PreparedRequest, picker: &mut Pi
     // With nowhere to go, a key or a pin stays with an upstream that is gone.
     match (look_up_key(exchange, prepared, |_| false), &prepared.pin) {
         (_, Some(pin)) => pick_holder(worker, prepared, picker, pin, Diversion::Pin),
-        (Lookup::Held(lease), None) => pick_leased(exchange, prepared, picker, lease),
+        (KeyLookup::Held(lease), None) => pick_leased(exchange, prepared, picker, lease),
         _ => Pick::Nowhere,
     }
 }
@@ -70,8 +74,9 @@ fn logged_in_upstream(
     })
 }
 
-/// The same as [`pick`], but it waits a moment for this replica to discover an upstream that it lacks.
-pub async fn pick_or_wait(
+/// The same as [`pick`], but it waits a moment for this replica to discover an upstream that it
+/// lacks.
+pub(crate) async fn pick_or_wait(
     exchange: &mut Exchange<'_>,
     prepared: &PreparedRequest,
     picker: &mut Picker<'_>,
@@ -92,7 +97,7 @@ pub async fn pick_or_wait(
 
 /// `Some` if a failure at `upstream` must not send the request elsewhere. A request may fail over
 /// only while no session lives anywhere yet.
-pub fn bound_to(
+pub(crate) fn bound_to(
     exchange: &mut Exchange,
     prepared: &PreparedRequest,
     upstream: &LocalUpstream,
@@ -105,7 +110,7 @@ pub fn bound_to(
 
 /// For a request that the upstream it is bound to has refused. Waits until that upstream takes
 /// connections again or is gone, and returns where to try next. `None` if the request is to fail.
-pub async fn pick_after_refusal(
+pub(crate) async fn pick_after_refusal(
     exchange: &mut Exchange<'_>,
     prepared: &PreparedRequest,
     picker: &mut Picker<'_>,
@@ -130,7 +135,7 @@ pub async fn pick_after_refusal(
 }
 
 /// By the newest view, so that no worker moves a key by an older ring than the one that placed it.
-pub fn is_gone(worker: &Worker, prepared: &PreparedRequest, holder: &Holder) -> bool {
+pub(crate) fn is_gone(worker: &Worker, prepared: &PreparedRequest, holder: &Holder) -> bool {
     holder.is_gone() && {
         let view = worker.view();
         view.pool(prepared.pool.snapshot.name()).unwrap_or(&prepared.pool).snapshot.is_gone(holder)
@@ -146,12 +151,12 @@ fn look_up_key(
     exchange: &mut Exchange,
     prepared: &PreparedRequest,
     is_gone: impl Fn(&Holder) -> bool,
-) -> Lookup {
-    let Some((table, digest)) = prepared.held_key() else { return Lookup::Unknown };
+) -> KeyLookup {
+    let Some((table, digest)) = prepared.held_key() else { return KeyLookup::Unknown };
     let record = exchange.record();
     let now = clock::micros(record.started);
     if record.lease.as_ref().is_some_and(|lease| lease.may_fail_over(now)) {
-        return Lookup::Unknown;
+        return KeyLookup::Unknown;
     }
     let found = table.lease(digest, now, is_gone);
     record.lease = None;

@@ -23,7 +23,7 @@ const CONTINUE_WAIT: Duration = Duration::from_millis(250);
 
 /// Which connection an attempt takes.
 #[derive(Clone, Copy, PartialEq)]
-pub enum ConnectionChoice {
+pub(crate) enum ConnectionChoice {
     Any,
     New,
     /// A new one that no other request gets.
@@ -31,19 +31,19 @@ pub enum ConnectionChoice {
 }
 
 /// A response's head, and the connection that its body will come over.
-pub struct UpstreamResponse {
+pub(crate) struct UpstreamResponse {
     pub head: response::Parts,
     pub length: BodyLength,
     pub checkout: Box<Checkout>,
 }
 
-pub struct FailedAttempt {
+pub(crate) struct FailedAttempt {
     pub error: SendError,
     /// The connection had served other requests.
     pub was_reused: bool,
 }
 
-pub async fn connect(
+pub(crate) async fn connect(
     exchange: &mut Exchange<'_>,
     head: &request::Parts,
     prepared: &PreparedRequest,
@@ -115,7 +115,7 @@ async fn wait_in_queue(
 }
 
 /// Sends a copy of `head`, so that every attempt starts from the request itself.
-pub async fn send(
+pub(crate) async fn send(
     exchange: &mut Exchange<'_>,
     head: &request::Parts,
     prepared: &PreparedRequest,

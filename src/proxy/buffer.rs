@@ -16,26 +16,26 @@ static TOTAL_BYTES: AtomicUsize = AtomicUsize::new(0);
 static TIMES_FULL: AtomicU64 = AtomicU64::new(0);
 
 /// The bytes in buffers now, and the number of bodies that streamed on for lack of room.
-pub fn buffer_use() -> (usize, u64) {
+pub(crate) fn buffer_use() -> (usize, u64) {
     (TOTAL_BYTES.load(Relaxed), TIMES_FULL.load(Relaxed))
 }
 
 /// It grows with the bytes that have arrived, not with the length that a client has stated. It
 /// counts against the process's total until its last byte is dropped.
 #[derive(Default)]
-pub struct Buffer {
+pub(crate) struct Buffer {
     bytes: Vec<u8>,
     charged: usize,
     limit: usize,
 }
 
 impl Buffer {
-    pub fn new(limit: usize) -> Self {
+    pub(crate) fn new(limit: usize) -> Self {
         Self { bytes: Vec::new(), charged: 0, limit }
     }
 
     /// Appends `data` if there is room, and returns whether there was.
-    pub fn add(&mut self, data: &[u8]) -> bool {
+    pub(crate) fn add(&mut self, data: &[u8]) -> bool {
         let needed = self.bytes.len() + data.len();
         if needed > self.limit {
             return false;
@@ -55,7 +55,7 @@ impl Buffer {
         true
     }
 
-    pub fn take(&mut self) -> Bytes {
+    pub(crate) fn take(&mut self) -> Bytes {
         Bytes::from_owner(std::mem::take(self))
     }
 }
@@ -74,7 +74,7 @@ impl Drop for Buffer {
 
 /// Whether the body is buffered. That of a gRPC call or an upgrade never is, because its sender may
 /// be waiting for the response.
-pub fn is_read_ahead(
+pub(crate) fn is_read_ahead(
     pool: &Pool,
     length: BodyLength,
     summary: &RequestSummary,

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::buffer::Buffer;
 use super::local;
 use super::pump::{self, Flow, Progress};
-use super::record::{Outcome, Record};
+use super::record::{ExchangeRecord, Outcome};
 use super::summary::RequestSummary;
 use super::upload::{MAX_DISCARD, Upload};
 use crate::net::{BufferedSocket, Deadline};
@@ -31,11 +31,11 @@ const REQUEST_COST: usize = 8 << 10;
 /// allows the reset at once, but curl 7.88 loses a response that a reset follows closely.
 const STREAM_LINGER: Duration = Duration::from_secs(2);
 
-pub struct Exchange<'a> {
+pub(crate) struct Exchange<'a> {
     client: &'a ClientConnection,
     downstream: Downstream,
     upload: Upload,
-    record: Record<'a>,
+    record: ExchangeRecord<'a>,
     summary: RequestSummary,
     edits: Option<Box<HeaderEdits>>,
     timer: &'a mut Deadline,
@@ -44,7 +44,7 @@ pub struct Exchange<'a> {
 
 impl<'a> Exchange<'a> {
     #[inline]
-    pub fn new(
+    pub(crate) fn new(
         client: &'a ClientConnection,
         timer: &'a mut Deadline,
         head: &request::Parts,
@@ -52,7 +52,7 @@ impl<'a> Exchange<'a> {
         downstream: Downstream,
     ) -> Box<Self> {
         client.quota.spend(REQUEST_COST);
-        let record = Record::new(client, Some(head));
+        let record = ExchangeRecord::new(client, Some(head));
         Box::new(Self {
             client,
             downstream,
@@ -65,34 +65,37 @@ impl<'a> Exchange<'a> {
         })
     }
 
-    pub fn client(&self) -> &'a ClientConnection {
+    pub(crate) fn client(&self) -> &'a ClientConnection {
         self.client
     }
 
-    pub fn summary(&self) -> &RequestSummary {
+    pub(crate) fn summary(&self) -> &RequestSummary {
         &self.summary
     }
 
-    pub fn upload(&mut self) -> &mut Upload {
+    pub(crate) fn upload(&mut self) -> &mut Upload {
         &mut self.upload
     }
 
-    pub fn record(&mut self) -> &mut Record<'a> {
+    pub(crate) fn record(&mut self) -> &mut ExchangeRecord<'a> {
         &mut self.record
     }
 
-    pub fn edits(&mut self) -> Option<&mut HeaderEdits> {
+    pub(crate) fn edits(&mut self) -> Option<&mut HeaderEdits> {
         self.edits.as_deref_mut()
     }
 
-    pub fn set_edits(&mut self, mut edits: Box<HeaderEdits>) {
+    pub(crate) fn set_edits(&mut self, mut edits: Box<HeaderEdits>) {
         self.record.request_id = edits.request_id.take();
         self.upload.forbid_in_trailers(edits.request_names());
         self.edits = Some(edits);
     }
 
     /// Waits for `future`, unless the client leaves first.
-    pub async fn wait_for<T>(&mut self, future: impl Future<Output = T>) -> Result<T, Failure> {
+    pub(crate) async fn wait_for<T>(
+        &mut self,
+        future: impl Future<Output = T>,
+    ) -> Result<T, Failure> {
         let mut future = pin!(future);
         let result = poll_fn(|cx| match future.as_mut().poll(cx) {
             Poll::Ready(value) => Poll::Ready(Ok(value)),
@@ -108,7 +111,7 @@ impl<'a> Exchange<'a> {
 
     /// For a step that has to wait. Ready if the client has left, or with `failure` if `progress`
     /// has stayed the same for `timeout`.
-    pub fn poll_stall(
+    pub(crate) fn poll_stall(
         &mut self,
         cx: &mut Context<'_>,
         progress: usize,
@@ -123,21 +126,25 @@ impl<'a> Exchange<'a> {
     }
 
     /// Whether `at` has passed. If not, the task is woken by then.
-    pub fn has_passed(&mut self, cx: &mut Context<'_>, at: Instant) -> bool {
+    pub(crate) fn has_passed(&mut self, cx: &mut Context<'_>, at: Instant) -> bool {
         self.timer.passed(cx, at)
     }
 
-    pub fn restart_timeout(&mut self) {
+    pub(crate) fn restart_timeout(&mut self) {
         self.progress = Progress::new(Instant::now());
     }
 
     /// When the attempt that is about to be made began. This saves reading the clock again.
-    pub fn attempt_started(&mut self) -> Instant {
+    pub(crate) fn attempt_started(&mut self) -> Instant {
         self.progress.last_change(0)
     }
 
     /// Reads the request's body into a buffer of at most `limit` bytes.
-    pub async fn read_ahead(&mut self, limit: usize, timeout: Duration) -> Result<(), Failure> {
+    pub(crate) async fn read_ahead(
+        &mut self,
+        limit: usize,
+        timeout: Duration,
+    ) -> Result<(), Failure> {
         let mut buffer = Buffer::new(limit);
         let quota = &self.client.quota;
         let read = poll_fn(|cx| {
@@ -155,7 +162,7 @@ impl<'a> Exchange<'a> {
     }
 
     /// Goes back to the start of the request's body, and returns its length.
-    pub fn begin_upload(&mut self, cx: &mut Context<'_>) -> BodyLength {
+    pub(crate) fn begin_upload(&mut self, cx: &mut Context<'_>) -> BodyLength {
         // HTTP/2 clients often state no length, and many HTTP/1 servers refuse a body without one.
         if self.summary.is_http2 && self.summary.grpc.is_none() {
             self.upload.take_what_has_come(cx, &mut self.downstream);
@@ -165,7 +172,7 @@ impl<'a> Exchange<'a> {
 
     /// Sends as much of the request's body as can be sent now. An error is the client's.
     #[inline]
-    pub fn pump_upload(
+    pub(crate) fn pump_upload(
         &mut self,
         cx: &mut Context<'_>,
         to: &mut UpstreamRequest,
@@ -173,20 +180,20 @@ impl<'a> Exchange<'a> {
         self.upload.pump(cx, &mut self.downstream, to, &self.client.quota)
     }
 
-    pub fn send_interim(&mut self, mut head: response::Parts) {
+    pub(crate) fn send_interim(&mut self, mut head: response::Parts) {
         self.edits.iter().for_each(|edits| edits.edit_interim(&mut head.headers));
         self.downstream.send_interim(head);
     }
 
     /// With `closes`, an HTTP/1 client is told that its connection takes no further request.
-    pub fn send_head(&mut self, head: response::Parts, length: BodyLength, closes: bool) {
+    pub(crate) fn send_head(&mut self, head: response::Parts, length: BodyLength, closes: bool) {
         let is_stopping = head.status != 101 && self.client.listener.is_closing();
         self.downstream.send_head(head, length, closes || is_stopping);
         self.progress.restart();
     }
 
     /// Sends as much of the response's body as can be sent now.
-    pub fn pump_response(
+    pub(crate) fn pump_response(
         &mut self,
         cx: &mut Context<'_>,
         from: &mut impl BodySource,
@@ -195,12 +202,12 @@ impl<'a> Exchange<'a> {
     }
 
     /// A number that changes whenever the client takes bytes.
-    pub fn response_progress(&self) -> usize {
+    pub(crate) fn response_progress(&self) -> usize {
         self.downstream.progress()
     }
 
     /// Ends a response of unknown length in order, unless a piece of it is still waiting.
-    pub async fn end_response(&mut self, timeout: Duration) {
+    pub(crate) async fn end_response(&mut self, timeout: Duration) {
         if self.downstream.has_room() {
             self.downstream.push(BodyPiece::Last(Bytes::new()));
             let _ = self.flush_response(timeout).await;
@@ -208,7 +215,7 @@ impl<'a> Exchange<'a> {
     }
 
     /// Waits until the client has taken a response whose last piece has been given.
-    pub async fn flush_response(&mut self, timeout: Duration) -> Result<(), Failure> {
+    pub(crate) async fn flush_response(&mut self, timeout: Duration) -> Result<(), Failure> {
         poll_fn(|cx| match self.downstream.poll_sent(cx) {
             Poll::Ready(SendState::Complete) => Poll::Ready(Ok(())),
             Poll::Ready(_) => Poll::Ready(Err(Failure::ClientClosed)),
@@ -222,7 +229,7 @@ impl<'a> Exchange<'a> {
     }
 
     /// Sends a response that Ringway has made itself.
-    pub async fn respond_locally(&mut self, response: LocalResponse) -> Outcome {
+    pub(crate) async fn respond_locally(&mut self, response: LocalResponse) -> Outcome {
         let error = response.0.error;
         // A gRPC client reads a status from the upstream's reset code, as it would without a proxy.
         let passes_reset_on = |error: &StreamError| {
@@ -253,17 +260,17 @@ impl<'a> Exchange<'a> {
     }
 
     /// The client's connection, once a 101 has been sent.
-    pub fn take_socket(&mut self) -> Option<BufferedSocket> {
+    pub(crate) fn take_socket(&mut self) -> Option<BufferedSocket> {
         self.downstream.take_tunnel()
     }
 
     /// What a tunnel keeps of its exchange.
-    pub fn into_timer_and_record(self: Box<Self>) -> (&'a mut Deadline, Record<'a>) {
+    pub(crate) fn into_timer_and_record(self: Box<Self>) -> (&'a mut Deadline, ExchangeRecord<'a>) {
         (self.timer, self.record)
     }
 
     /// Logs and counts the request, and says what becomes of the client's connection.
-    pub async fn finish(mut self: Box<Self>, outcome: Outcome) -> AfterExchange {
+    pub(crate) async fn finish(mut self: Box<Self>, outcome: Outcome) -> AfterExchange {
         self.record.close(outcome);
         if let Outcome::Cut(error) = outcome {
             return Box::pin(self.abort(error)).await;

@@ -22,7 +22,7 @@ use crate::request::ip_text;
 use crate::request::{self, Arrival, CheckedHead, Origin, Received};
 use crate::route::{Decision, HeaderEdits, Router};
 
-pub struct RequestToExplain<'a> {
+pub(crate) struct RequestToExplain<'a> {
     pub listener: &'a Listener,
     pub port: u16,
     pub peer: IpAddr,
@@ -32,7 +32,7 @@ pub struct RequestToExplain<'a> {
 }
 
 #[derive(Default, Serialize)]
-pub struct Explanation {
+pub(crate) struct Explanation {
     pub listener: String,
     pub route: Option<RouteLocation>,
     pub pool: Option<String>,
@@ -47,14 +47,14 @@ pub struct Explanation {
 }
 
 #[derive(Serialize)]
-pub struct RouteLocation {
+pub(crate) struct RouteLocation {
     #[serde(serialize_with = "as_text")]
     pub file: PathBuf,
     pub line: usize,
 }
 
 #[derive(Serialize)]
-pub struct ExplainedKey {
+pub(crate) struct ExplainedKey {
     pub source: String,
     text: String,
     hex: String,
@@ -63,21 +63,21 @@ pub struct ExplainedKey {
 }
 
 #[derive(Serialize)]
-pub struct ForwardedRequest {
+pub(crate) struct ForwardedRequest {
     pub method: String,
     pub target: String,
     pub headers: Fields,
 }
 
 #[derive(Serialize)]
-pub struct ExplainedResponse {
+pub(crate) struct ExplainedResponse {
     pub status: u16,
     pub cause: &'static str,
     pub headers: Fields,
     pub body: String,
 }
 
-pub type Fields = Vec<(String, String)>;
+pub(crate) type Fields = Vec<(String, String)>;
 
 /// A request that has its pool.
 struct RoutedRequest<'a> {
@@ -94,7 +94,7 @@ struct Explainer<'a> {
 }
 
 /// `snapshot_of` is summary only about the request's own pool.
-pub fn explain<E>(
+pub(crate) fn explain<E>(
     config: &Config,
     input: RequestToExplain,
     snapshot_of: impl FnOnce(&Arc<Pool>) -> Result<Arc<PoolSnapshot>, E>,

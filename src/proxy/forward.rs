@@ -17,7 +17,7 @@ use crate::upstream::LocalUpstream;
 /// A busy HTTP/2 upstream can end several connections in a row under one request.
 const MAX_RECONNECTS: u32 = 8;
 
-pub async fn forward(
+pub(crate) async fn forward(
     exchange: &mut Exchange<'_>,
     head: &request::Parts,
     prepared: &mut PreparedRequest,

@@ -14,11 +14,11 @@ use crate::key::deletes_key;
 use crate::protocol::failure::Failure;
 use crate::runtime::{clock, overlap};
 use crate::upstream::LocalUpstream;
-use crate::worker::{OpenStream, Watched};
+use crate::worker::{OpenStream, StreamRegistration};
 
 /// Where ids are learned, a client's address only places a request that has no id yet. If the
 /// address were held, it would keep bringing new sessions to an upstream that is draining.
-pub fn ignore_address_where_ids_are_learned(prepared: &mut PreparedRequest) {
+pub(crate) fn ignore_address_where_ids_are_learned(prepared: &mut PreparedRequest) {
     let learns = prepared.digest.is_some() && !prepared.pool.config().holding.learn.is_empty();
     if prepared.key.take_if(|key| learns && key == prepared.origin.ip_text.as_bytes()).is_some() {
         prepared.digest = None;
@@ -26,7 +26,7 @@ pub fn ignore_address_where_ids_are_learned(prepared: &mut PreparedRequest) {
 }
 
 /// Whether the request can go to `upstream` without a claim, and without waiting for the store.
-pub fn is_settled(
+pub(crate) fn is_settled(
     exchange: &mut Exchange,
     prepared: &PreparedRequest,
     upstream: &LocalUpstream,
@@ -37,7 +37,7 @@ pub fn is_settled(
 
 /// Holds the key at `upstream`, and returns false if it turns out to be held elsewhere. This comes
 /// after the connect, so that a key does not move to where no request can go.
-pub async fn settle(
+pub(crate) async fn settle(
     exchange: &mut Exchange<'_>,
     prepared: &PreparedRequest,
     upstream: &LocalUpstream,
@@ -67,7 +67,7 @@ pub async fn settle(
 }
 
 /// Ends the request's key if the response says that its session is over.
-pub fn end_key_if_over(
+pub(crate) fn end_key_if_over(
     exchange: &mut Exchange,
     prepared: &PreparedRequest,
     method: &Method,
@@ -82,11 +82,11 @@ pub fn end_key_if_over(
 }
 
 /// Lists this exchange among the worker's streams, so that it is told when its key leaves.
-pub fn watch(
+pub(crate) fn watch(
     cx: &Context<'_>,
     exchange: &mut Exchange,
     prepared: &mut PreparedRequest,
-) -> Option<Watched> {
+) -> Option<StreamRegistration> {
     let worker = &exchange.client().worker;
     let record = exchange.record();
     let InFlight { upstream, diversion, .. } = record.in_flight()?;
@@ -102,11 +102,11 @@ pub fn watch(
         spilled_from: owner.filter(|_| *diversion == Some(Diversion::Load)).cloned(),
         task: cx.waker().clone(),
     };
-    Some(Watched::new(worker, stream, record.lease.take()))
+    Some(StreamRegistration::new(worker, stream, record.lease.take()))
 }
 
 /// Holds the keys that the upstream has handed out there, for every replica to find.
-pub async fn learn(
+pub(crate) async fn learn(
     exchange: &mut Exchange<'_>,
     prepared: &mut PreparedRequest,
     keys: Vec<Vec<u8>>,

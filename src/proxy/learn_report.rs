@@ -14,7 +14,7 @@ use crate::worker::PoolView;
 const REQUESTS_BEFORE_WARNING: u64 = 10;
 
 /// Takes note of a request to a pool with `learn`. `key` is the digest of its key, if it has one.
-pub fn request(pool: &PoolView, table: &Table, key: Option<Digest>) {
+pub(crate) fn request(pool: &PoolView, table: &Table, key: Option<Digest>) {
     static LOG: Throttle = Throttle::new();
     if key.is_some_and(|key| table.rank_of(key, clock::micros_now()) == Some(Rank::Learned)) {
         return;
@@ -35,7 +35,7 @@ pub fn request(pool: &PoolView, table: &Table, key: Option<Digest>) {
     }
 }
 
-pub fn unreadable(pool: &PoolView, cause: Unreadable, had_key: bool) {
+pub(crate) fn unreadable(pool: &PoolView, cause: Unreadable, had_key: bool) {
     static LOG: Throttle = Throttle::new();
     let reason = match cause {
         Unreadable::Encoding => {

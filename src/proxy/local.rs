@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response, header, response};
 
-use super::record::{Outcome, Record};
+use super::record::{ExchangeRecord, Outcome};
 use super::summary::RequestSummary;
 use crate::protocol::failure::Failure;
 use crate::protocol::http1;
@@ -13,7 +13,7 @@ use crate::runtime::clock;
 use crate::worker::ClientConnection;
 
 impl LocalResponse {
-    pub fn into_response(
+    pub(crate) fn into_response(
         self,
         summary: &RequestSummary,
         edits: Option<&HeaderEdits>,
@@ -34,14 +34,14 @@ impl LocalResponse {
     }
 }
 
-pub fn add_grpc_status(fields: &mut HeaderMap, failure: Failure) {
+pub(crate) fn add_grpc_status(fields: &mut HeaderMap, failure: Failure) {
     fields.insert("grpc-status", failure.grpc_status().into());
     fields.insert("grpc-message", HeaderValue::from_static(failure.text()));
 }
 
 /// The bytes that end an HTTP/1 connection whose request could not be read.
-pub fn refuse_connection(client: &ClientConnection, failure: Failure) -> Vec<u8> {
-    let (mut record, response) = (Record::new(client, None), LocalResponse::from(failure));
+pub(crate) fn refuse_connection(client: &ClientConnection, failure: Failure) -> Vec<u8> {
+    let (mut record, response) = (ExchangeRecord::new(client, None), LocalResponse::from(failure));
     record.answered_locally(&response);
     let LocalResponseParts { status, mut headers, body, .. } = *response.0;
     record.bytes = body.len() as u64;

@@ -23,7 +23,7 @@ mod tunnel;
 mod upload;
 mod websocket;
 
-pub use buffer::buffer_use;
-pub use explain::{Explanation, Fields, RequestToExplain, explain};
-pub use local::refuse_connection;
-pub use serve::serve;
+pub(crate) use buffer::buffer_use;
+pub(crate) use explain::{Explanation, Fields, RequestToExplain, explain};
+pub(crate) use local::refuse_connection;
+pub(crate) use serve::serve;

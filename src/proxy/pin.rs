@@ -12,7 +12,7 @@ const CDN_DIRECTIONS: [&str; 4] =
 
 /// Sets the cookie unless the client's pin `is_right` already. Then it is set only to renew its
 /// `ttl`.
-pub fn set_if_due(
+pub(crate) fn set_if_due(
     headers: &mut HeaderMap,
     pool: &Pool,
     upstream: &str,

@@ -14,7 +14,7 @@ use crate::config::{Balance, MissingKey, Pool, Protocol};
 use crate::hold::{Digest, Holder, Store, Table};
 use crate::key::{BodyFormat, BodyKeys};
 use crate::net::Offload;
-use crate::pool::{Pin, PoolSnapshot};
+use crate::pool::{PoolSnapshot, ResolvedPin};
 use crate::protocol::BodyLength;
 use crate::protocol::failure::Failure;
 use crate::protocol::local_response::LocalResponse;
@@ -29,7 +29,7 @@ const PARSING_COST: usize = 8;
 
 static PARSER: Offload = Offload::new("json");
 
-pub struct PreparedRequest {
+pub(crate) struct PreparedRequest {
     pub pool: Rc<PoolView>,
     pub checked: CheckedHead,
     pub origin: Origin,
@@ -45,7 +45,7 @@ pub struct PreparedRequest {
 }
 
 /// Checks the head, and finds the request's pool.
-pub fn route(
+pub(crate) fn route(
     exchange: &mut Exchange,
     head: &mut Parts,
     sent_target: Option<Bytes>,
@@ -93,12 +93,12 @@ pub fn route(
 }
 
 /// An upgrade exists only in HTTP/1.1, whatever the pool speaks otherwise.
-pub fn protocol_for(pool: &Pool, checked: &CheckedHead) -> Protocol {
+pub(crate) fn protocol_for(pool: &Pool, checked: &CheckedHead) -> Protocol {
     if checked.upgrade.is_some() { Protocol::Http1 } else { pool.protocol }
 }
 
 /// The request's key, or what `missing_key` puts in its place.
-pub fn key_or_stand_in<'a>(
+pub(crate) fn key_or_stand_in<'a>(
     key: Option<Cow<'a, [u8]>>,
     pool: &Pool,
     origin: &'a Origin,
@@ -111,9 +111,13 @@ pub fn key_or_stand_in<'a>(
     }
 }
 
-/// The hash that places a request whose pin leads nowhere. A pin that names no known upstream may be
-/// another pool's, so a key comes before it.
-pub fn pin_hash(pin: Option<Pin>, has_key: bool, snapshot: &PoolSnapshot) -> Option<u64> {
+/// The hash that places a request whose pin leads nowhere. A pin that names no known upstream may
+/// be another pool's, so a key comes before it.
+pub(crate) fn pin_hash(
+    pin: Option<ResolvedPin>,
+    has_key: bool,
+    snapshot: &PoolSnapshot,
+) -> Option<u64> {
     let pin = pin.filter(|pin| pin.holder.is_some() || !has_key)?;
     Some(snapshot.ring.hash(pin.token.as_bytes()))
 }
@@ -121,24 +125,24 @@ pub fn pin_hash(pin: Option<Pin>, has_key: bool, snapshot: &PoolSnapshot) -> Opt
 impl PreparedRequest {
     /// Switches to the pool's newest ring, after a wait. If a reload has removed the pool, the
     /// request is finished with the old one.
-    pub fn refresh_pool(&mut self, client: &ClientConnection) {
+    pub(crate) fn refresh_pool(&mut self, client: &ClientConnection) {
         if let Some(newest) = client.worker.view().pool(self.pool.snapshot.name()) {
             self.pool = newest.clone();
             self.protocol = protocol_for(newest.config(), &self.checked);
         }
     }
 
-    pub fn held_key(&self) -> Option<(&Arc<Table>, Digest)> {
+    pub(crate) fn held_key(&self) -> Option<(&Arc<Table>, Digest)> {
         Some((self.pool.snapshot.members.held.as_ref()?, self.digest?))
     }
 
-    pub fn buffers_body(&self, exchange: &mut Exchange) -> bool {
+    pub(crate) fn buffers_body(&self, exchange: &mut Exchange) -> bool {
         let length = exchange.upload().length();
         buffer::is_read_ahead(self.pool.config(), length, exchange.summary(), &self.checked)
     }
 
     /// Reads the body into the `request_buffer`, and parses it if the key needs that.
-    pub async fn buffer_body(
+    pub(crate) async fn buffer_body(
         &mut self,
         exchange: &mut Exchange<'_>,
         head: &Parts,
@@ -169,7 +173,7 @@ impl PreparedRequest {
     }
 
     /// Takes the key and the pin from the head as the client sent it.
-    pub fn take_key(
+    pub(crate) fn take_key(
         &mut self,
         exchange: &mut Exchange,
         head: &Parts,
@@ -209,7 +213,7 @@ impl PreparedRequest {
     }
 
     /// Turns the client's head into the one that upstreams get.
-    pub fn make_outgoing(&self, exchange: &mut Exchange, head: &mut Parts) {
+    pub(crate) fn make_outgoing(&self, exchange: &mut Exchange, head: &mut Parts) {
         request::make_outgoing(head, &self.checked, &self.origin, self.protocol);
         if let Some(edits) = exchange.edits() {
             edits.begin_request(head);

@@ -11,7 +11,7 @@ use crate::protocol::{BodyPiece, BodySink, BodySource, SendState, StreamError};
 const PIECE_COST: usize = 2 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Flow {
+pub(crate) enum Flow {
     WaitsForSource,
     WaitsForSink,
     Whole,
@@ -21,7 +21,7 @@ pub enum Flow {
 
 /// Copies until one side has to be waited for, or `quota` is spent. At most one piece is between
 /// the two, so a slow sink slows the source down.
-pub fn pump(
+pub(crate) fn pump(
     cx: &mut Context<'_>,
     source: &mut impl BodySource,
     sink: &mut impl BodySink,
@@ -49,23 +49,23 @@ pub fn pump(
     }
 }
 
-pub fn cost_of(piece: &BodyPiece) -> usize {
+pub(crate) fn cost_of(piece: &BodyPiece) -> usize {
     piece.data().len() + PIECE_COST
 }
 
 /// When an exchange last made progress. The clock is read only when the exchange has to wait.
-pub struct Progress {
+pub(crate) struct Progress {
     mark: usize,
     at: Instant,
 }
 
 impl Progress {
-    pub fn new(at: Instant) -> Self {
+    pub(crate) fn new(at: Instant) -> Self {
         Self { mark: 0, at }
     }
 
     /// Returns when `mark` last changed. It can be any number that changes with progress.
-    pub fn last_change(&mut self, mark: usize) -> Instant {
+    pub(crate) fn last_change(&mut self, mark: usize) -> Instant {
         if mark != self.mark {
             *self = Self { mark, at: Instant::now() };
         }
@@ -73,7 +73,7 @@ impl Progress {
     }
 
     /// Makes the next call count as progress, whatever its mark.
-    pub fn restart(&mut self) {
+    pub(crate) fn restart(&mut self) {
         self.mark = usize::MAX;
     }
 }

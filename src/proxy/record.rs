@@ -24,7 +24,7 @@ const MAX_LOGGED_TARGET: usize = 4096;
 
 /// How an exchange ended. The log line, the counters and the connection's future follow from it.
 #[derive(Clone, Copy)]
-pub enum Outcome {
+pub(crate) enum Outcome {
     /// The client has the whole response that it was meant to get.
     Whole,
     /// The client has an error response of Ringway's own instead.
@@ -33,7 +33,7 @@ pub enum Outcome {
     Cut(StreamError),
 }
 
-pub struct Record<'a> {
+pub(crate) struct ExchangeRecord<'a> {
     client: &'a ClientConnection,
     pub started: Instant,
     /// Set by an exchange that has read the clock at its end anyway.
@@ -85,9 +85,9 @@ struct LogLine<'a> {
     request_id: Option<&'a str>,
 }
 
-impl<'a> Record<'a> {
+impl<'a> ExchangeRecord<'a> {
     /// `head` is `None` for a request that could not be read.
-    pub fn new(client: &'a ClientConnection, head: Option<&Parts>) -> Self {
+    pub(crate) fn new(client: &'a ClientConnection, head: Option<&Parts>) -> Self {
         let logged = head.filter(|_| client.worker.view().access_log().is_some());
         Self {
             client,
@@ -115,18 +115,18 @@ impl<'a> Record<'a> {
         }
     }
 
-    pub fn begin_attempt(&mut self, in_flight: InFlight) -> Rc<LocalUpstream> {
+    pub(crate) fn begin_attempt(&mut self, in_flight: InFlight) -> Rc<LocalUpstream> {
         self.attempts += 1;
         self.upstream.insert(self.in_flight.insert(in_flight).upstream.clone()).clone()
     }
 
     /// Sends the current attempt to another upstream, before anything was sent.
-    pub fn redirect_attempt(&mut self, in_flight: InFlight) -> Rc<LocalUpstream> {
+    pub(crate) fn redirect_attempt(&mut self, in_flight: InFlight) -> Rc<LocalUpstream> {
         self.attempts -= 1;
         self.begin_attempt(in_flight)
     }
 
-    pub fn fail_attempt(&mut self, failure: Failure) {
+    pub(crate) fn fail_attempt(&mut self, failure: Failure) {
         self.blame_upstream(failure);
         self.in_flight = None;
     }
@@ -146,23 +146,23 @@ impl<'a> Record<'a> {
         }
     }
 
-    pub fn in_flight(&mut self) -> Option<&mut InFlight> {
+    pub(crate) fn in_flight(&mut self) -> Option<&mut InFlight> {
         self.in_flight.as_mut()
     }
 
     /// The upstream that has the request now.
-    pub fn upstream(&self) -> Option<Rc<LocalUpstream>> {
+    pub(crate) fn upstream(&self) -> Option<Rc<LocalUpstream>> {
         self.in_flight.as_ref().map(|in_flight| in_flight.upstream.clone())
     }
 
-    pub fn count_response(&self, status: StatusCode) {
+    pub(crate) fn count_response(&self, status: StatusCode) {
         if let Some(upstream) = &self.upstream {
             // RFC 9110, section 15: a code above 599 is treated as a 5xx.
             upstream.counts.responses[usize::from(status.as_u16() / 100).min(5) - 1].add(1);
         }
     }
 
-    pub fn answered_by_upstream(&mut self, status: StatusCode) {
+    pub(crate) fn answered_by_upstream(&mut self, status: StatusCode) {
         self.status = Some(status);
         self.count_response(status);
         // How long a tunnel lasts says nothing of how fast requests are.
@@ -171,14 +171,14 @@ impl<'a> Record<'a> {
         }
     }
 
-    pub fn answered_locally(&mut self, LocalResponse(response): &LocalResponse) {
+    pub(crate) fn answered_locally(&mut self, LocalResponse(response): &LocalResponse) {
         self.status = Some(response.status);
         let ClientConnection { listener, worker, .. } = self.client;
         listener.state.local_responses.of(worker.index).add(response.cause, response.status);
     }
 
     /// Gives the metrics and the access log their one entry for this request.
-    pub fn close(&mut self, outcome: Outcome) {
+    pub(crate) fn close(&mut self, outcome: Outcome) {
         let now = self.ended.unwrap_or_else(Instant::now);
         let cause = match outcome {
             Outcome::Whole => None,
@@ -236,7 +236,7 @@ impl<'a> Record<'a> {
 }
 
 /// A record that was never closed belongs to a task that was stopped or has panicked.
-impl Drop for Record<'_> {
+impl Drop for ExchangeRecord<'_> {
     fn drop(&mut self) {
         if !self.is_closed {
             let is_stopping = self.client.worker.has_stopped();

@@ -18,7 +18,7 @@ use crate::counters::Unreadable;
 use crate::key::{BodySearch, keys_in_head};
 use crate::protocol::failure::Failure;
 use crate::protocol::{BodyLength, BodyPiece, BodySource, StreamError, UpstreamRequest};
-use crate::worker::Watched;
+use crate::worker::StreamRegistration;
 
 /// How long an event stream or a gRPC call gets to end by itself after its key has moved.
 const GRACE_AFTER_MOVE: Duration = Duration::from_secs(1);
@@ -47,19 +47,19 @@ struct Relay<'a> {
     /// It is an event stream or a gRPC call, and so has to follow its key.
     may_last: bool,
     /// Set once such a response has to wait, which most gRPC calls never do.
-    watched: Option<Watched>,
+    watched: Option<StreamRegistration>,
     /// Dropped at the first wait, so that a long response keeps no old ring in memory.
     prepared: Option<Box<PreparedRequest>>,
 }
 
 /// Why [`Relay::poll`] has stopped.
-enum Stop {
+enum RelayStop {
     Finished,
     FoundKeys,
 }
 
 /// Passes the upstream's response on, while the upload goes on beside it.
-pub async fn relay(
+pub(crate) async fn relay(
     exchange: &mut Exchange<'_>,
     response: Box<UpstreamResponse>,
     mut prepared: Box<PreparedRequest>,
@@ -124,7 +124,7 @@ pub async fn relay(
 
 impl Relay<'_> {
     async fn run(&mut self, exchange: &mut Exchange<'_>) -> Result<(), StreamError> {
-        while let Stop::FoundKeys = poll_fn(|cx| self.poll(cx, exchange)).await? {
+        while let RelayStop::FoundKeys = poll_fn(|cx| self.poll(cx, exchange)).await? {
             let keys = std::mem::take(&mut self.download.found_keys);
             if let Some(prepared) = &mut self.prepared {
                 Box::pin(holding::learn(exchange, prepared, keys)).await?;
@@ -137,7 +137,7 @@ impl Relay<'_> {
         &mut self,
         cx: &mut Context<'_>,
         exchange: &mut Exchange,
-    ) -> Poll<Result<Stop, StreamError>> {
+    ) -> Poll<Result<RelayStop, StreamError>> {
         let download = &mut self.download;
         exchange.pump_upload(cx, download.from)?;
         if self.flow != Flow::Whole {
@@ -151,18 +151,18 @@ impl Relay<'_> {
             self.flow = pumped?;
         }
         if !download.found_keys.is_empty() {
-            return Poll::Ready(Ok(Stop::FoundKeys));
+            return Poll::Ready(Ok(RelayStop::FoundKeys));
         }
         let has_upload = exchange.upload().length() != BodyLength::NoBody;
         let failure = match (self.flow, exchange.upload().state()) {
-            (Flow::Whole, _) if !self.is_success => return Poll::Ready(Ok(Stop::Finished)),
+            (Flow::Whole, _) if !self.is_success => return Poll::Ready(Ok(RelayStop::Finished)),
             (Flow::Whole, UploadState::Over)
                 if has_upload && download.poll_end(cx).is_pending() =>
             {
                 Failure::StreamTimeout
             }
             (Flow::Whole, UploadState::Over | UploadState::AwaitsContinue) => {
-                return Poll::Ready(Ok(Stop::Finished));
+                return Poll::Ready(Ok(RelayStop::Finished));
             }
             (Flow::Refused, _) => return Poll::Ready(Err(Failure::ClientClosed.into())),
             (Flow::WaitsForSink, _) => Failure::ReaderTimeout,
@@ -173,7 +173,7 @@ impl Relay<'_> {
             self.watched = holding::watch(cx, exchange, prepared);
         }
         self.prepared.take_if(|_| download.search.is_none());
-        if let Some(closing) = self.watched.as_ref().and_then(Watched::closing)
+        if let Some(closing) = self.watched.as_ref().and_then(StreamRegistration::closing)
             && exchange.has_passed(cx, closing.since + GRACE_AFTER_MOVE)
         {
             return Poll::Ready(Err(closing.cause.into()));

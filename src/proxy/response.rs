@@ -10,7 +10,7 @@ use crate::protocol::fields;
 use crate::protocol::hop_by_hop;
 use crate::upstream::Checkout;
 
-pub fn for_client(
+pub(crate) fn for_client(
     exchange: &mut Exchange,
     head: &mut Parts,
     checkout: &mut Checkout,

@@ -19,7 +19,7 @@ type TunnelFuture<'a> = Pin<Box<dyn Future<Output = AfterExchange> + 'a>>;
 /// Serves one request. Rare steps are boxed, here and below, so that they do not enlarge the future
 /// of every request.
 #[inline]
-pub fn serve<'a>(
+pub(crate) fn serve<'a>(
     client: &'a ClientConnection,
     timer: &'a mut Deadline,
     request: Request<Downstream>,

@@ -2,7 +2,7 @@
 
 use http::{HeaderValue, Method, Version, header, request};
 
-pub struct RequestSummary {
+pub(crate) struct RequestSummary {
     pub is_head: bool,
     pub is_get: bool,
     pub is_http2: bool,
@@ -11,7 +11,7 @@ pub struct RequestSummary {
 }
 
 impl RequestSummary {
-    pub fn of(head: &request::Parts) -> Self {
+    pub(crate) fn of(head: &request::Parts) -> Self {
         let content_type = head.headers.get(header::CONTENT_TYPE);
         Self {
             is_head: head.method == Method::HEAD,
@@ -22,7 +22,7 @@ impl RequestSummary {
     }
 
     /// gRPC-Web, and gRPC over HTTP/1, can read a status neither from trailers nor from a reset.
-    pub fn is_native_grpc(&self) -> bool {
+    pub(crate) fn is_native_grpc(&self) -> bool {
         let is_web = |kind: &HeaderValue| kind.as_bytes().starts_with(b"application/grpc-web");
         self.is_http2 && self.grpc.as_ref().is_some_and(|kind| !is_web(kind))
     }

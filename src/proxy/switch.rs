@@ -20,13 +20,13 @@ use crate::protocol::local_response::LocalResponse;
 use crate::protocol::{BodyLength, StreamError, UpstreamRequest};
 
 /// Whether an exchange has become a tunnel, or has ended.
-pub enum Switched {
+pub(crate) enum Switched {
     To(Box<Tunnel>),
     No(Outcome),
 }
 
 /// Passes a 101 on, once the upstream has the whole request.
-pub async fn switch(
+pub(crate) async fn switch(
     exchange: &mut Exchange<'_>,
     response: Box<UpstreamResponse>,
     mut prepared: Box<PreparedRequest>,

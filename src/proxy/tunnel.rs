@@ -11,22 +11,22 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::pump::Progress;
-use super::record::{Outcome, Record};
+use super::record::{ExchangeRecord, Outcome};
 use super::websocket::{CLOSE_FOR_RESTART, FrameTracker};
 use crate::net::{BufferedSocket, Deadline, Hangup};
 use crate::protocol::AfterExchange;
 use crate::protocol::failure::Failure;
-use crate::worker::Watched;
+use crate::worker::StreamRegistration;
 
 /// When a key has moved, how long a frame that is under way may delay the close.
 const FRAME_WAIT: Duration = Duration::from_secs(1);
 
-pub struct Tunnel {
+pub(crate) struct Tunnel {
     to_upstream: Direction,
     to_client: Direction,
     idle_timeout: Duration,
     progress: Progress,
-    watched: Option<Watched>,
+    watched: Option<StreamRegistration>,
 }
 
 struct Direction {
@@ -54,12 +54,12 @@ enum DirectionState {
 struct SenderReset;
 
 impl Tunnel {
-    pub fn new(
+    pub(crate) fn new(
         client: BufferedSocket,
         upstream: BufferedSocket,
         idle_timeout: Duration,
         is_websocket: bool,
-        watched: Option<Watched>,
+        watched: Option<StreamRegistration>,
     ) -> Self {
         let between = |from: &BufferedSocket, to: &BufferedSocket, frames| {
             to.set_reset_unless_shut_down(true);
@@ -81,10 +81,10 @@ impl Tunnel {
     }
 
     /// Runs until both sides have closed, one has failed, or neither has sent for too long.
-    pub fn run(
+    pub(crate) fn run(
         mut self: Box<Self>,
         timer: &mut Deadline,
-        mut record: Record<'_>,
+        mut record: ExchangeRecord<'_>,
     ) -> impl Future<Output = AfterExchange> {
         poll_fn(move |cx| {
             let polled = self.poll(cx, timer);
@@ -97,7 +97,7 @@ impl Tunnel {
     }
 
     fn poll(&mut self, cx: &mut Context<'_>, timer: &mut Deadline) -> Poll<Result<(), Failure>> {
-        if let Some(closing) = self.watched.as_ref().and_then(Watched::closing) {
+        if let Some(closing) = self.watched.as_ref().and_then(StreamRegistration::closing) {
             let is_over = self.to_client.poll_close_frame().is_ready()
                 || timer.passed(cx, closing.since + FRAME_WAIT);
             return if is_over { Poll::Ready(Err(closing.cause)) } else { Poll::Pending };

@@ -18,12 +18,12 @@ use crate::protocol::{
 };
 
 /// The most that is read of a body that nobody wants, to keep its connection open.
-pub const MAX_DISCARD: u64 = 1 << 20;
+pub(crate) const MAX_DISCARD: u64 = 1 << 20;
 const MAX_KEPT_BYTES: u64 = 64 << 10;
 /// Each piece can keep a whole read buffer alive, so their number is limited too.
 const MAX_KEPT_PIECES: usize = 32;
 
-pub struct Upload {
+pub(crate) struct Upload {
     /// How far the current attempt has come.
     state: UploadState,
     client: ClientState,
@@ -41,7 +41,7 @@ pub struct Upload {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum UploadState {
+pub(crate) enum UploadState {
     /// The client waits for `100 Continue`, and the upstream has not asked for the body yet.
     AwaitsContinue,
     WaitsForClient,
@@ -60,7 +60,7 @@ enum ClientState {
 }
 
 impl Upload {
-    pub fn new(head: &Parts, length: BodyLength) -> Self {
+    pub(crate) fn new(head: &Parts, length: BodyLength) -> Self {
         let client = match length {
             BodyLength::NoBody => ClientState::HasSentAll,
             _ if head.version != Version::HTTP_10 && expects_continue(&head.headers) => {
@@ -81,7 +81,7 @@ impl Upload {
         }
     }
 
-    pub fn limit_to(&mut self, limit: Option<u64>) -> Result<(), Failure> {
+    pub(crate) fn limit_to(&mut self, limit: Option<u64>) -> Result<(), Failure> {
         self.limit = limit.unwrap_or(u64::MAX);
         match self.length {
             BodyLength::Known(length) if length > self.limit => {
@@ -91,33 +91,33 @@ impl Upload {
         }
     }
 
-    pub fn forbid_in_trailers(&mut self, names: Box<[HeaderName]>) {
+    pub(crate) fn forbid_in_trailers(&mut self, names: Box<[HeaderName]>) {
         self.forbidden_trailers = names;
     }
 
-    pub fn state(&self) -> UploadState {
+    pub(crate) fn state(&self) -> UploadState {
         self.state
     }
 
-    pub fn length(&self) -> BodyLength {
+    pub(crate) fn length(&self) -> BodyLength {
         self.length
     }
 
-    pub fn is_read(&self) -> bool {
+    pub(crate) fn is_read(&self) -> bool {
         self.client == ClientState::HasSentAll
     }
 
     /// Whether the body is sure to be kept whole, for another attempt.
-    pub fn is_small(&self) -> bool {
+    pub(crate) fn is_small(&self) -> bool {
         self.is_read() || matches!(self.length, BodyLength::Known(..=MAX_KEPT_BYTES))
     }
 
-    pub fn can_send_again(&self) -> bool {
+    pub(crate) fn can_send_again(&self) -> bool {
         self.is_kept_whole && !matches!(self.client, ClientState::Failed(_))
     }
 
     /// Whether the rest can be read and discarded, to get to the connection's next request.
-    pub fn can_be_discarded(&self) -> bool {
+    pub(crate) fn can_be_discarded(&self) -> bool {
         match (self.client, self.length) {
             (ClientState::Sends, BodyLength::Known(length)) => {
                 length - self.received <= MAX_DISCARD
@@ -127,7 +127,7 @@ impl Upload {
     }
 
     /// Reads on into `buffer`. Ready when the body is whole, or the buffer takes no more.
-    pub fn poll_read_ahead(
+    pub(crate) fn poll_read_ahead(
         &mut self,
         cx: &mut Context<'_>,
         from: &mut Downstream,
@@ -157,7 +157,7 @@ impl Upload {
     }
 
     /// After reading ahead, the body if the buffer took all of it.
-    pub fn whole_body(&self) -> Option<Bytes> {
+    pub(crate) fn whole_body(&self) -> Option<Bytes> {
         match &self.kept[..] {
             [BodyPiece::Last(body)] | [BodyPiece::Data(body), BodyPiece::Trailers(_)] => {
                 Some(body.clone())
@@ -167,7 +167,7 @@ impl Upload {
     }
 
     /// Reads what is there without waiting, which for a short body may show its length.
-    pub fn take_what_has_come(&mut self, cx: &mut Context<'_>, from: &mut Downstream) {
+    pub(crate) fn take_what_has_come(&mut self, cx: &mut Context<'_>, from: &mut Downstream) {
         while self.length == BodyLength::Unknown
             && self.client == ClientState::Sends
             && self.has_room()
@@ -178,13 +178,13 @@ impl Upload {
         }
     }
 
-    pub fn received(&self) -> u64 {
+    pub(crate) fn received(&self) -> u64 {
         self.received
     }
 
     /// Goes back to the body's start. A client that waits for `100 Continue` keeps waiting until
     /// the upstream has asked for the body or responded.
-    pub fn begin_attempt(&mut self) -> BodyLength {
+    pub(crate) fn begin_attempt(&mut self) -> BodyLength {
         self.state = match self.client {
             ClientState::AwaitsContinue => UploadState::AwaitsContinue,
             _ => UploadState::WaitsForClient,
@@ -193,14 +193,14 @@ impl Upload {
         self.length
     }
 
-    pub fn stop_awaiting_continue(&mut self) {
+    pub(crate) fn stop_awaiting_continue(&mut self) {
         if self.state == UploadState::AwaitsContinue {
             self.state = UploadState::WaitsForClient;
         }
     }
 
     /// Frees the pieces that were sent, once no other attempt can follow.
-    pub fn keep_no_more(&mut self) {
+    pub(crate) fn keep_no_more(&mut self) {
         if !self.kept.is_empty() {
             self.kept.drain(..self.sent);
         }
@@ -210,7 +210,7 @@ impl Upload {
 
     /// Sends what can be sent now. An error is the client's.
     #[inline]
-    pub fn pump(
+    pub(crate) fn pump(
         &mut self,
         cx: &mut Context<'_>,
         from: &mut Downstream,
@@ -232,7 +232,7 @@ impl Upload {
     }
 
     /// A number that changes whenever the upload makes progress.
-    pub fn progress(&self, to: &UpstreamRequest) -> usize {
+    pub(crate) fn progress(&self, to: &UpstreamRequest) -> usize {
         match (self.length, self.state) {
             (BodyLength::NoBody, _) | (_, UploadState::AwaitsContinue) => 0,
             (_, state) => to.progress().wrapping_add(1 + usize::from(state == UploadState::Over)),

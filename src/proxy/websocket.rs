@@ -2,10 +2,10 @@
 //! Close frame between two frames.
 
 /// A Close frame with the code 1012, "service restart": the client should reconnect.
-pub const CLOSE_FOR_RESTART: &[u8] = b"\x88\x02\x03\xf4";
+pub(crate) const CLOSE_FOR_RESTART: &[u8] = b"\x88\x02\x03\xf4";
 
 #[derive(Default, Clone)]
-pub struct FrameTracker {
+pub(crate) struct FrameTracker {
     /// As much of a frame's header as has passed.
     header: [u8; 14],
     header_bytes: u8,
@@ -13,13 +13,13 @@ pub struct FrameTracker {
 }
 
 impl FrameTracker {
-    pub fn is_between(&self) -> bool {
+    pub(crate) fn is_between(&self) -> bool {
         self.header_bytes == 0 && self.payload_left == 0
     }
 
     /// Advances over `bytes`, but no further than the end of the current frame, and returns how
     /// far.
-    pub fn pass_one(&mut self, bytes: &[u8]) -> usize {
+    pub(crate) fn pass_one(&mut self, bytes: &[u8]) -> usize {
         let mut passed = 0;
         while self.payload_left == 0 {
             let Some(&byte) = bytes.get(passed) else { return passed };
@@ -35,7 +35,7 @@ impl FrameTracker {
         passed + payload as usize
     }
 
-    pub fn pass(&mut self, mut bytes: &[u8]) {
+    pub(crate) fn pass(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             bytes = &bytes[self.pass_one(bytes)..];
         }

@@ -2,10 +2,10 @@
 
 use http::{HeaderMap, header};
 
-use crate::pool::{Pin, PinToken, PoolSnapshot};
+use crate::pool::{PinToken, PoolSnapshot, ResolvedPin};
 
 /// The value of every cookie called `name`, over all `Cookie` fields.
-pub fn values<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'a [u8]> {
+pub(crate) fn values<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'a [u8]> {
     let lines = headers.get_all(header::COOKIE).into_iter();
     lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';')).filter_map(move |pair| {
         let rest = pair.trim_ascii().strip_prefix(name.as_bytes())?;
@@ -13,13 +13,13 @@ pub fn values<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'
     })
 }
 
-pub fn pin_of(headers: &HeaderMap, pool: &PoolSnapshot) -> Option<Pin> {
+pub(crate) fn pin_of(headers: &HeaderMap, pool: &PoolSnapshot) -> Option<ResolvedPin> {
     let cookie = &pool.config().pin.as_ref()?.cookie;
     pool.choose_pin(values(headers, cookie).filter_map(PinToken::parse))
 }
 
 /// The member that the request is pinned to.
-pub fn pinned_member(headers: &HeaderMap, pool: &PoolSnapshot) -> Option<usize> {
+pub(crate) fn pinned_member(headers: &HeaderMap, pool: &PoolSnapshot) -> Option<usize> {
     pool.members.position(&pin_of(headers, pool)?.holder?.name)
 }
 

@@ -15,7 +15,7 @@ const MAX_HOST_BYTES: usize = 260;
 
 /// What is known of a head that has been checked. Its target is then in origin form or `*`, and
 /// its host is in `Host`.
-pub struct CheckedHead {
+pub(crate) struct CheckedHead {
     /// An HTTP/1.0 request may lack `Host`.
     pub has_host: bool,
     /// The length of the host without its port.
@@ -33,14 +33,14 @@ pub struct CheckedHead {
 
 /// Which of the client's fields have to be removed before the request is forwarded.
 #[derive(Default, Clone, Copy, PartialEq, PartialOrd, Eq, Ord)]
-pub enum FieldsToRemove {
+pub(crate) enum FieldsToRemove {
     #[default]
     None,
     OnlyConnection,
     Any,
 }
 
-pub struct Target<'a> {
+pub(crate) struct Target<'a> {
     pub whole: &'a [u8],
     pub path: &'a [u8],
     pub query: &'a [u8],
@@ -60,7 +60,11 @@ struct FieldSummary {
 }
 
 impl CheckedHead {
-    pub fn of(head: &mut Parts, sent: Option<Bytes>, max_size: usize) -> Result<Self, Failure> {
+    pub(crate) fn of(
+        head: &mut Parts,
+        sent: Option<Bytes>,
+        max_size: usize,
+    ) -> Result<Self, Failure> {
         if head.method == Method::CONNECT {
             return Err(Failure::Connect);
         }
@@ -102,13 +106,13 @@ impl CheckedHead {
     }
 
     /// The host without its port, in the case that it was sent in.
-    pub fn host_name<'a>(&self, head: &'a Parts) -> &'a [u8] {
+    pub(crate) fn host_name<'a>(&self, head: &'a Parts) -> &'a [u8] {
         let host = host_of(&head.headers).map(HeaderValue::as_bytes);
         host.and_then(|host| host.get(..self.host_name_length.into())).unwrap_or_default()
     }
 
     /// Returns the target with the bytes that the client sent, before any escaping.
-    pub fn target_as_sent<'a>(&'a self, head: &'a Parts) -> Target<'a> {
+    pub(crate) fn target_as_sent<'a>(&'a self, head: &'a Parts) -> Target<'a> {
         let (target, path_length) = match &self.sent_target {
             Some(sent) => (&sent[..], memchr::memchr(b'?', sent).unwrap_or(sent.len())),
             None => (target_of(head).as_bytes(), head.uri.path().len()),
@@ -161,7 +165,7 @@ pub(super) fn is_passed_on(name: &HeaderName, value: &HeaderValue, trusted: bool
 
 /// Finds `Host` by iterating. That costs less than a look-up, since it is nearly always the first
 /// field.
-pub fn host_of(headers: &HeaderMap) -> Option<&HeaderValue> {
+pub(crate) fn host_of(headers: &HeaderMap) -> Option<&HeaderValue> {
     headers.iter().find_map(|(name, value)| matches!(*name, header::HOST).then_some(value))
 }
 

@@ -4,11 +4,11 @@ mod cookies;
 mod head;
 mod origin;
 mod outgoing;
-pub mod query;
+pub(crate) mod query;
 mod received;
 
-pub use cookies::{pin_of, pinned_member};
-pub use head::CheckedHead;
-pub use origin::{Arrival, Origin, ip_text};
-pub use outgoing::{authenticates_connection, make_outgoing, spend_forward};
-pub use received::Received;
+pub(crate) use cookies::{pin_of, pinned_member};
+pub(crate) use head::CheckedHead;
+pub(crate) use origin::{Arrival, Origin, ip_text};
+pub(crate) use outgoing::{authenticates_connection, make_outgoing, spend_forward};
+pub(crate) use received::Received;

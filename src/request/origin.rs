@@ -10,12 +10,12 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use crate::config::Listener;
 use crate::protocol::fields::{items, joined};
 
-pub static X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-pub static X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-pub static X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub(crate) static X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub(crate) static X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+pub(crate) static X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 
 /// The connection that a request came over.
-pub struct Arrival<'a> {
+pub(crate) struct Arrival<'a> {
     pub listener: &'a Listener,
     /// The index of the pool for requests that match no route.
     pub default_pool: Option<usize>,
@@ -28,7 +28,7 @@ pub struct Arrival<'a> {
     pub subject: Option<&'a str>,
 }
 
-pub struct Origin {
+pub(crate) struct Origin {
     pub ip: IpAddr,
     pub ip_text: HeaderValue,
     pub https: bool,
@@ -38,14 +38,14 @@ pub struct Origin {
 
 /// The `X-Forwarded-*` values from a trusted proxy. That proxy's own address is appended to
 /// `chain`.
-pub struct Relayed {
+pub(crate) struct Relayed {
     pub chain: Option<HeaderValue>,
     pub proto: Option<HeaderValue>,
     pub host: Option<HeaderValue>,
 }
 
 impl Origin {
-    pub fn of(client: &Arrival, headers: &HeaderMap) -> Self {
+    pub(crate) fn of(client: &Arrival, headers: &HeaderMap) -> Self {
         let listener = client.listener;
         if !listener.trusts(client.peer) {
             let ip_text = client.peer_text.clone();
@@ -70,7 +70,7 @@ impl Origin {
 }
 
 /// IPv6 prints in the form of RFC 5952.
-pub fn ip_text(ip: IpAddr) -> HeaderValue {
+pub(crate) fn ip_text(ip: IpAddr) -> HeaderValue {
     let text = ip.to_string().into_boxed_str().into_boxed_bytes();
     HeaderValue::from_maybe_shared(Bytes::from(text)).expect("an IP address prints as ASCII")
 }

@@ -11,7 +11,12 @@ use crate::protocol::hop_by_hop;
 /// Removes hop-by-hop and untrusted fields, and adds the `X-Forwarded` ones.
 /// `Expect` and the body's framing are set for each attempt.
 #[inline]
-pub fn make_outgoing(head: &mut Parts, checked: &CheckedHead, origin: &Origin, protocol: Protocol) {
+pub(crate) fn make_outgoing(
+    head: &mut Parts,
+    checked: &CheckedHead,
+    origin: &Origin,
+    protocol: Protocol,
+) {
     let headers = &mut head.headers;
     let is_trusted = origin.relayed.is_some();
     if checked.to_remove == FieldsToRemove::Any {
@@ -53,7 +58,7 @@ pub fn make_outgoing(head: &mut Parts, checked: &CheckedHead, origin: &Origin, p
 
 /// Counts this hop in `Max-Forwards`, and says whether the request may go on (RFC 9110,
 /// section 7.6.2).
-pub fn spend_forward(head: &mut Parts) -> bool {
+pub(crate) fn spend_forward(head: &mut Parts) -> bool {
     if head.method != Method::OPTIONS && head.method != Method::TRACE {
         return true;
     }
@@ -68,7 +73,7 @@ pub fn spend_forward(head: &mut Parts) -> bool {
 }
 
 /// Whether the request uses a scheme such as NTLM, which authenticates the whole connection.
-pub fn authenticates_connection(headers: &HeaderMap) -> bool {
+pub(crate) fn authenticates_connection(headers: &HeaderMap) -> bool {
     headers.get_all(header::AUTHORIZATION).iter().any(|credentials| {
         let scheme =
             credentials.as_bytes().split(u8::is_ascii_whitespace).next().unwrap_or_default();

@@ -5,12 +5,12 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode;
 
 /// A name and a value, neither of them decoded. A parameter without `=` has an empty value.
-pub struct Parameter<'a> {
+pub(crate) struct Parameter<'a> {
     pub name: &'a [u8],
     pub value: &'a [u8],
 }
 
-pub fn parameters(query: &[u8]) -> impl Iterator<Item = Parameter<'_>> {
+pub(crate) fn parameters(query: &[u8]) -> impl Iterator<Item = Parameter<'_>> {
     query.split(|&byte| byte == b'&').map(|pair| match memchr::memchr(b'=', pair) {
         Some(at) => Parameter { name: &pair[..at], value: &pair[at + 1..] },
         None => Parameter { name: pair, value: &[] },
@@ -18,12 +18,12 @@ pub fn parameters(query: &[u8]) -> impl Iterator<Item = Parameter<'_>> {
 }
 
 /// Returns the value of the first parameter called `name`, not decoded.
-pub fn value<'a>(query: &'a [u8], name: &str) -> Option<&'a [u8]> {
+pub(crate) fn value<'a>(query: &'a [u8], name: &str) -> Option<&'a [u8]> {
     parameters(query).find(|it| it.name == name.as_bytes()).map(|it| it.value)
 }
 
 /// Percent-decodes `text`, and reads `+` as a space.
-pub fn decoded(text: &[u8]) -> Cow<'_, [u8]> {
+pub(crate) fn decoded(text: &[u8]) -> Cow<'_, [u8]> {
     if !text.contains(&b'+') {
         return percent_decode(text).into();
     }

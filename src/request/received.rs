@@ -11,7 +11,7 @@ use crate::config::KeyPart;
 
 /// A checked request, before anything in it is changed for an upstream.
 #[derive(Clone, Copy)]
-pub struct Received<'a> {
+pub(crate) struct Received<'a> {
     pub head: &'a Parts,
     pub checked: &'a CheckedHead,
     pub origin: &'a Origin,
@@ -19,7 +19,7 @@ pub struct Received<'a> {
 
 impl<'a> Received<'a> {
     /// Returns the bytes of `part`, or `None` if the head lacks it or it is empty.
-    pub fn part(&self, part: &KeyPart) -> Option<Cow<'a, [u8]>> {
+    pub(crate) fn part(&self, part: &KeyPart) -> Option<Cow<'a, [u8]>> {
         let headers = &self.head.headers;
         let Target { whole, path, query } = self.checked.target_as_sent(self.head);
         let bytes = match part {
@@ -37,16 +37,16 @@ impl<'a> Received<'a> {
     }
 
     /// Returns the host without its port, in the case that it was sent in.
-    pub fn host_name(&self) -> &'a [u8] {
+    pub(crate) fn host_name(&self) -> &'a [u8] {
         self.checked.host_name(self.head)
     }
 
     /// Returns the values of all cookies called `name`, in the order in which they were sent.
-    pub fn cookies(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
+    pub(crate) fn cookies(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
         cookies::values(&self.head.headers, name)
     }
 
-    pub fn query(&self) -> &'a [u8] {
+    pub(crate) fn query(&self) -> &'a [u8] {
         self.checked.target_as_sent(self.head).query
     }
 }

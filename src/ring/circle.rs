@@ -23,7 +23,7 @@ pub(super) struct Circle {
 
 impl Circle {
     /// `positions` reports each of a node's points to the callback that it is given.
-    pub fn new(nodes: &[Node], positions: impl Fn(&Node, &mut dyn FnMut(u32))) -> Self {
+    pub(crate) fn new(nodes: &[Node], positions: impl Fn(&Node, &mut dyn FnMut(u32))) -> Self {
         let count: usize = nodes.iter().map(|node| node.points as usize).sum();
         let mut unsorted = Vec::with_capacity(count);
         for (number, node) in (0..).zip(nodes) {
@@ -54,13 +54,13 @@ impl Circle {
     }
 
     #[inline]
-    pub fn points(&self) -> &[Point] {
+    pub(crate) fn points(&self) -> &[Point] {
         &self.points[..self.points.len() - 1]
     }
 
     /// The first point at or after `position`, wrapping, and its index.
     #[inline]
-    pub fn find(&self, position: u32) -> (usize, Point) {
+    pub(crate) fn find(&self, position: u32) -> (usize, Point) {
         let mut index = self.table[(position >> self.shift) as usize] as usize;
         // The first step is arithmetic: as a branch it would often be mispredicted.
         index += usize::from(self.points[index].position < position);
@@ -76,12 +76,12 @@ impl Circle {
     }
 
     #[inline]
-    pub fn successor(&self, position: u32) -> Point {
+    pub(crate) fn successor(&self, position: u32) -> Point {
         self.find(position).1
     }
 
     /// Each point's node, and the number of positions that end at the point.
-    pub fn arcs(&self) -> impl Iterator<Item = (usize, u64)> {
+    pub(crate) fn arcs(&self) -> impl Iterator<Item = (usize, u64)> {
         let last = self.points().last().map_or(0, |point| point.position);
         let mut previous = i64::from(last) - (1 << 32);
         self.points().iter().map(move |point| {

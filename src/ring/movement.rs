@@ -7,24 +7,25 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::share::POSITIONS;
 use super::{Placement, Ring};
 
-/// The largest standard error of a sampled fraction. It is a fifth of the 0.002 that `plan` promises.
+/// The largest standard error of a sampled fraction. It is a fifth of the 0.002 that `plan`
+/// promises.
 const STANDARD_ERROR: f64 = 0.0004;
 const SAMPLES_AT_A_TIME: u64 = 50_000;
 /// A reshuffle has a flow for every pair of nodes. With more pairs than this it lists none.
 const MAX_PAIRS: usize = 250_000;
 
 /// Fractions of all keys, by node name.
-pub type Shares = BTreeMap<String, f64>;
+pub(crate) type Shares = BTreeMap<String, f64>;
 
 #[derive(Debug, Clone, serde::Serialize)]
-pub struct KeyFlow {
+pub(crate) struct KeyFlow {
     pub from: String,
     pub to: String,
     pub share: f64,
 }
 
 #[derive(Debug, Clone, serde::Serialize)]
-pub struct Movement {
+pub(crate) struct Movement {
     /// The fraction of keys whose owner differs. Gaining or losing an owner counts.
     pub moved: f64,
     pub exact: bool,
@@ -36,7 +37,7 @@ pub struct Movement {
 
 impl Movement {
     /// Movement over the whole key space: computed where that can be done, else sampled.
-    pub fn between(old: &Ring, new: &Ring) -> Self {
+    pub(crate) fn between(old: &Ring, new: &Ring) -> Self {
         let (before, after) = (shares_of(old), shares_of(new));
         if before.is_empty() || after.is_empty() {
             return Self::from_shares(before, after, Vec::new());
@@ -57,7 +58,7 @@ impl Movement {
 
     /// The movement to expect when keys are taken from another part of the request, so that a
     /// request's old owner says nothing of its new one.
-    pub fn reshuffled(before: Shares, after: Shares) -> Self {
+    pub(crate) fn reshuffled(before: Shares, after: Shares) -> Self {
         let sources = before.iter().filter(|_| before.len() <= MAX_PAIRS / after.len().max(1));
         let pairs = sources.flat_map(|from| after.iter().map(move |to| (from, to)));
         let flows = pairs
@@ -79,16 +80,16 @@ impl Movement {
 }
 
 /// The `moved` of [`Movement::between`], without the sampling that only its flows may need.
-pub fn moved_between(old: &Ring, new: &Ring) -> f64 {
+pub(crate) fn moved_between(old: &Ring, new: &Ring) -> f64 {
     moved_by_whole_nodes(old, new).unwrap_or_else(|| Movement::between(old, new).moved)
 }
 
-pub fn shares_of(ring: &Ring) -> Shares {
+pub(crate) fn shares_of(ring: &Ring) -> Shares {
     ring.shares().into_iter().map(|(name, share)| (name.to_owned(), share)).collect()
 }
 
 /// The smallest fraction of keys that has to move to turn one set of shares into another.
-pub fn least_movement(before: &Shares, after: &Shares) -> f64 {
+pub(crate) fn least_movement(before: &Shares, after: &Shares) -> f64 {
     let excess = |these: &Shares, those: &Shares| {
         let over = |(name, share): (&String, &f64)| share - those.get(name).unwrap_or(&0.0);
         these.iter().map(over).fold(0.0, |sum, over| sum + over.max(0.0))
@@ -97,7 +98,7 @@ pub fn least_movement(before: &Shares, after: &Shares) -> f64 {
 }
 
 /// The `moved` of [`Movement::reshuffled`], without its flows, whose number is quadratic.
-pub fn chance_of_another_owner(before: &Shares, after: &Shares) -> f64 {
+pub(crate) fn chance_of_another_owner(before: &Shares, after: &Shares) -> f64 {
     let stays = |(name, share): (&String, &f64)| share * after.get(name).unwrap_or(&0.0);
     (1.0 - before.iter().map(stays).sum::<f64>()).max(0.0)
 }
@@ -149,7 +150,7 @@ fn largest_first(mut flows: Vec<KeyFlow>) -> Vec<KeyFlow> {
 }
 
 /// Counts keys by their old and new owner.
-pub struct OwnerCounts<'rings> {
+pub(crate) struct OwnerCounts<'rings> {
     old: &'rings Ring,
     new: &'rings Ring,
     counts: HashMap<(Option<usize>, Option<usize>), u64>,
@@ -157,11 +158,11 @@ pub struct OwnerCounts<'rings> {
 }
 
 impl<'rings> OwnerCounts<'rings> {
-    pub fn new(old: &'rings Ring, new: &'rings Ring) -> Self {
+    pub(crate) fn new(old: &'rings Ring, new: &'rings Ring) -> Self {
         Self { old, new, counts: HashMap::new(), total: 0 }
     }
 
-    pub fn add_key(&mut self, key: &[u8]) {
+    pub(crate) fn add_key(&mut self, key: &[u8]) {
         let owners = [self.old, self.new].map(|ring| ring.owner_number(ring.hash(key)));
         *self.counts.entry(owners.into()).or_default() += 1;
         self.total += 1;
@@ -196,7 +197,7 @@ impl<'rings> OwnerCounts<'rings> {
         self.total += start;
     }
 
-    pub fn movement(&self) -> Movement {
+    pub(crate) fn movement(&self) -> Movement {
         let fraction = |count: u64| count as f64 / self.total.max(1) as f64;
         let mut owned = [self.old, self.new].map(|ring| vec![0; ring.nodes.len()]);
         let (mut moved, mut flows) = (0, Vec::new());

@@ -9,13 +9,13 @@ use crate::request::query::{self, decoded};
 
 /// Whether conditions are met under none, some or all of the ways in which servers parse a request.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Match {
+pub(crate) enum Match {
     Never,
     Sometimes,
     Always,
 }
 
-pub fn are_met(conditions: &Conditions, request: &Received, listener: &Listener) -> bool {
+pub(crate) fn are_met(conditions: &Conditions, request: &Received, listener: &Listener) -> bool {
     let Conditions { methods, query, headers, .. } = conditions;
     let has_parameter = |wanted: &FieldMatch<String>| {
         let first = query::parameters(request.query()).find(|it| equals(it.name, &wanted.name));
@@ -32,7 +32,11 @@ pub fn are_met(conditions: &Conditions, request: &Received, listener: &Listener)
 
 /// Matches as any server might. Servers differ on whether a method's case matters, on which of two
 /// parameters or header lines counts, on `;` between parameters, and on `_` in a header's name.
-pub fn match_loosely(conditions: &Conditions, request: &Received, listener: &Listener) -> Match {
+pub(crate) fn match_loosely(
+    conditions: &Conditions,
+    request: &Received,
+    listener: &Listener,
+) -> Match {
     let Conditions { methods, query, headers, .. } = conditions;
     if !conditions.apply_on(listener) {
         return Match::Never;

@@ -12,7 +12,7 @@ use crate::protocol::fields::are_twins;
 use crate::protocol::hop_by_hop;
 use crate::request::CheckedHead;
 
-pub struct HeaderEdits {
+pub(crate) struct HeaderEdits {
     request: Vec<Field>,
     response: Vec<Field>,
     prefix: Option<PrefixChange>,
@@ -24,11 +24,11 @@ struct Field {
     name: HeaderName,
     /// Whether the lines that the message already has are removed.
     replaces: bool,
-    lines: Vec<Line>,
+    lines: Vec<HeaderValueParts>,
 }
 
 /// A header's value, split at each `{upstream}`, which is not known until an attempt is made.
-struct Line(Vec<Vec<u8>>);
+struct HeaderValueParts(Vec<Vec<u8>>);
 
 impl HeaderEdits {
     /// `rules` run in their order.
@@ -46,12 +46,12 @@ impl HeaderEdits {
     }
 
     /// The headers that rules set or remove. A client may not send them again as trailers.
-    pub fn request_names(&self) -> Box<[HeaderName]> {
+    pub(crate) fn request_names(&self) -> Box<[HeaderName]> {
         self.request.iter().map(|field| field.name.clone()).collect()
     }
 
     /// Makes the changes that are the same for every attempt.
-    pub fn begin_request(&mut self, head: &mut Parts) {
+    pub(crate) fn begin_request(&mut self, head: &mut Parts) {
         if let Some(prefix) = &self.prefix
             && let Some(target) = head.uri.path_and_query()
             && let Ok(target) = PathAndQuery::try_from(prefix.apply(target.as_str().as_bytes()))
@@ -69,22 +69,24 @@ impl HeaderEdits {
         // and adds nothing twice.
         for field in self.request.iter_mut().filter(|field| !field.replaces) {
             let own = head.headers.get_all(&field.name).iter();
-            field.lines.splice(..0, own.map(|line| Line(vec![line.as_bytes().to_vec()])));
+            field
+                .lines
+                .splice(..0, own.map(|line| HeaderValueParts(vec![line.as_bytes().to_vec()])));
             field.replaces = true;
         }
     }
 
-    pub fn edit_request(&self, headers: &mut HeaderMap, upstream: &str) {
+    pub(crate) fn edit_request(&self, headers: &mut HeaderMap, upstream: &str) {
         self.request.iter().for_each(|field| field.write(headers, upstream));
     }
 
     /// `upstream` is empty for a response that Ringway makes itself.
-    pub fn edit_response(&self, headers: &mut HeaderMap, upstream: &str) {
+    pub(crate) fn edit_response(&self, headers: &mut HeaderMap, upstream: &str) {
         self.response.iter().for_each(|field| field.write(headers, upstream));
     }
 
     /// Removes from a 1xx response the headers that rules remove or replace in the final one.
-    pub fn edit_interim(&self, headers: &mut HeaderMap) {
+    pub(crate) fn edit_interim(&self, headers: &mut HeaderMap) {
         for field in self.response.iter().filter(|field| field.replaces) {
             headers.remove(&field.name);
         }
@@ -93,7 +95,7 @@ impl HeaderEdits {
 
 /// Sets the headers that depend on the chosen upstream, replacing those of an earlier attempt.
 #[inline]
-pub fn address_to(
+pub(crate) fn address_to(
     headers: &mut HeaderMap,
     checked: &CheckedHead,
     edits: Option<&HeaderEdits>,
@@ -118,7 +120,9 @@ fn fields<'a>(rules: impl Iterator<Item = &'a Rule>, variables: &Variables) -> V
                 piece
             })
         };
-        let line = Line(value.0.split(|part| matches!(part, Part::Upstream)).map(piece).collect());
+        let line = HeaderValueParts(
+            value.0.split(|part| matches!(part, Part::Upstream)).map(piece).collect(),
+        );
         match fields.iter_mut().find(|field| field.name == name) {
             Some(field) if *replaces => (field.replaces, field.lines) = (true, vec![line]),
             Some(field) => field.lines.push(line),
@@ -146,7 +150,7 @@ impl Field {
     }
 }
 
-impl Line {
+impl HeaderValueParts {
     /// Returns `None` if the value is empty or has bytes that a header may not have.
     fn value(&self, upstream: &str) -> Option<HeaderValue> {
         let bytes = self.0.join(upstream.as_bytes());

@@ -17,14 +17,14 @@ use crate::request::Received;
 
 /// A guard that stops a request, by its index. The least one wins.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Stop {
+enum StoppingGuard {
     Forbids(usize),
     Responds(usize),
 }
 
 /// Returns the index of a guard that stops some normal form of the request. `decoded` indexes
 /// `routes` by their decoded paths, and `found` is the route of the request as it was sent.
-pub fn find(
+pub(crate) fn find(
     routes: &[Arc<Route>],
     decoded: &RouteIndex,
     found: Option<usize>,
@@ -33,8 +33,10 @@ pub fn find(
     other_hosts: &[Vec<u8>],
 ) -> Result<Option<usize>, Failure> {
     let stop = |index: usize| match &routes[index] {
-        route if !route.access.permits(request.origin.ip) => Some(Stop::Forbids(index)),
-        route => matches!(route.action, Action::Respond { .. }).then_some(Stop::Responds(index)),
+        route if !route.access.permits(request.origin.ip) => Some(StoppingGuard::Forbids(index)),
+        route => {
+            matches!(route.action, Action::Respond { .. }).then_some(StoppingGuard::Responds(index))
+        }
     };
     let mut first_stop = found.and_then(stop);
     let mut check = |path: &[u8]| {
@@ -69,7 +71,7 @@ pub fn find(
         let forms = forms.iter().map(|form| normalize::decoded_but_for_slashes(form));
         forms.collect::<BTreeSet<_>>().iter().for_each(|form| check(form));
     }
-    Ok(first_stop.map(|(Stop::Forbids(index) | Stop::Responds(index))| index))
+    Ok(first_stop.map(|(StoppingGuard::Forbids(index) | StoppingGuard::Responds(index))| index))
 }
 
 /// Returns the normal forms of the path that the upstream gets, as a client would ask for them. If
@@ -91,7 +93,7 @@ fn forms_after(change: &PrefixChange, path: &[u8]) -> Result<Vec<Vec<u8>>, Failu
 
 /// Returns the hosts that a request without `Host` may be forwarded with, since it gets the address
 /// of its upstream.
-pub fn upstream_hosts(pool: &Pool) -> Vec<Vec<u8>> {
+pub(crate) fn upstream_hosts(pool: &Pool) -> Vec<Vec<u8>> {
     let host = |source: &UpstreamSource| match source {
         UpstreamSource::One { address, .. } => {
             let authority = Authority::try_from(address.authority().as_bytes()).ok()?;

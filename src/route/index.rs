@@ -8,7 +8,7 @@ use super::normalize::host_key;
 use crate::config::{HostPattern, PathPattern, Pattern, Route};
 
 #[derive(Default)]
-pub struct RouteIndex {
+pub(crate) struct RouteIndex {
     exact: LengthMap<Paths>,
     suffix: LengthMap<Paths>,
     any: Paths,
@@ -38,7 +38,10 @@ struct LengthMap<T> {
 impl RouteIndex {
     /// `routes` are in order of precedence. `forms_of` gives the forms under which a route's path
     /// is indexed.
-    pub fn new(routes: &[Arc<Route>], forms_of: impl Fn(&[u8]) -> BTreeSet<Vec<u8>>) -> Self {
+    pub(crate) fn new(
+        routes: &[Arc<Route>],
+        forms_of: impl Fn(&[u8]) -> BTreeSet<Vec<u8>>,
+    ) -> Self {
         let mut table = Self::default();
         for (index, route) in routes.iter().enumerate() {
             let paths = match &route.host {
@@ -63,7 +66,7 @@ impl RouteIndex {
 
     /// Offers each route for `host` and `path` in order of precedence, until one is accepted.
     /// `host` has no port.
-    pub fn find(
+    pub(crate) fn find(
         &self,
         host: &[u8],
         path: &[u8],

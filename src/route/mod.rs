@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 use http::header;
 
-pub use edits::{HeaderEdits, address_to};
+pub(crate) use edits::{HeaderEdits, address_to};
 
 use crate::config::{Action, Config, Pool, Redirect, Route};
 use crate::protocol::failure::Failure;
@@ -28,7 +28,7 @@ use path::RoutedPath;
 use variables::Variables;
 
 #[derive(Default)]
-pub struct Router {
+pub(crate) struct Router {
     /// The routes are in order of precedence.
     routes: Vec<Arc<Route>>,
     /// For each route, the index of its pool.
@@ -41,7 +41,7 @@ pub struct Router {
     for_guards: Option<RouteIndex>,
 }
 
-pub struct Decision<'a> {
+pub(crate) struct Decision<'a> {
     pub route: Option<&'a Arc<Route>>,
     /// The index of the pool, or the response that Ringway gives itself.
     pub pool: Result<usize, LocalResponse>,
@@ -50,7 +50,7 @@ pub struct Decision<'a> {
 }
 
 impl Router {
-    pub fn new(config: &Config) -> Self {
+    pub(crate) fn new(config: &Config) -> Self {
         let mut routes = config.routes.clone();
         routes.sort_by_key(|route| route.precedence());
         let pool_of = |route: &Arc<Route>| match &route.action {
@@ -74,7 +74,7 @@ impl Router {
     }
 
     #[inline]
-    pub fn decide(&self, request: &Received, arrival: &Arrival) -> Decision<'_> {
+    pub(crate) fn decide(&self, request: &Received, arrival: &Arrival) -> Decision<'_> {
         match arrival.default_pool {
             Some(pool)
                 if self.routes.is_empty()

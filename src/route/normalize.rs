@@ -30,14 +30,14 @@ const NOT_IN_PATHS: &AsciiSet =
     &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'?').add(b'`');
 
 /// Whether no step changes `path`.
-pub fn is_plain(path: &[u8]) -> bool {
+pub(crate) fn is_plain(path: &[u8]) -> bool {
     !path.iter().any(|byte| matches!(byte, b'%' | b'\\' | b';' | 0x80..))
         && !path.windows(2).any(|pair| pair == b"//")
         && !segments(path).any(|segment| matches!(segment, b"." | b".."))
 }
 
 /// Returns `path` and every result of applying any of the steps in any order.
-pub fn normal_forms(path: &[u8]) -> Result<Vec<Vec<u8>>, Failure> {
+pub(crate) fn normal_forms(path: &[u8]) -> Result<Vec<Vec<u8>>, Failure> {
     let mut all = vec![path.to_vec()];
     let mut done = 0;
     let mut bytes = path.len();
@@ -57,16 +57,16 @@ pub fn normal_forms(path: &[u8]) -> Result<Vec<Vec<u8>>, Failure> {
     Ok(all)
 }
 
-pub fn fully_decoded(text: &[u8]) -> Vec<u8> {
+pub(crate) fn fully_decoded(text: &[u8]) -> Vec<u8> {
     percent_decode(text).collect()
 }
 
 /// A decoded path as a browser would send it.
-pub fn encoded(path: &[u8]) -> Cow<'_, str> {
+pub(crate) fn encoded(path: &[u8]) -> Cow<'_, str> {
     percent_encode(path, NOT_IN_PATHS).into()
 }
 
-pub fn decoded_but_for_slashes(path: &[u8]) -> Vec<u8> {
+pub(crate) fn decoded_but_for_slashes(path: &[u8]) -> Vec<u8> {
     let mut decoded = Vec::with_capacity(path.len());
     for segment in path.split(|&byte| byte == b'/') {
         for byte in percent_decode(segment) {
@@ -131,7 +131,7 @@ fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// A host without a port, as routes compare it.
-pub fn host_key(host: &[u8]) -> Cow<'_, [u8]> {
+pub(crate) fn host_key(host: &[u8]) -> Cow<'_, [u8]> {
     if let [b'[', inside @ .., b']'] = host
         && let Some(ip) = str::from_utf8(inside).ok().and_then(|ip| ip.parse::<Ipv6Addr>().ok())
     {
@@ -144,7 +144,7 @@ pub fn host_key(host: &[u8]) -> Cow<'_, [u8]> {
 }
 
 /// Returns the host that a lenient server would take `host` for, if that is a different one.
-pub fn other_host(host: &[u8]) -> Option<Vec<u8>> {
+pub(crate) fn other_host(host: &[u8]) -> Option<Vec<u8>> {
     let name_length = host.iter().rposition(|&byte| byte != b'.').map_or(0, |last| last + 1);
     host.ends_with(b"..").then(|| host[..name_length].to_vec())
 }

@@ -9,7 +9,7 @@ use percent_encoding::percent_decode;
 use super::normalize;
 use crate::config::{PathPattern, Route};
 
-pub struct RoutedPath<'a> {
+pub(crate) struct RoutedPath<'a> {
     pub sent: &'a [u8],
     /// What routes are matched against. It differs from `sent` only with `decode_paths`.
     pub matched: Cow<'a, [u8]>,
@@ -17,14 +17,14 @@ pub struct RoutedPath<'a> {
 }
 
 /// The effect of `strip_prefix` or `replace_prefix` on one request.
-pub struct PrefixChange {
+pub(crate) struct PrefixChange {
     /// How many bytes of the path as it was sent are removed.
     pub removed: usize,
     pub inserted: Arc<str>,
 }
 
 impl<'a> RoutedPath<'a> {
-    pub fn new(sent: &'a [u8], is_decoded: bool) -> Self {
+    pub(crate) fn new(sent: &'a [u8], is_decoded: bool) -> Self {
         let matched = match is_decoded && sent.contains(&b'%') {
             true => normalize::decoded_but_for_slashes(sent).into(),
             false => sent.into(),
@@ -34,7 +34,7 @@ impl<'a> RoutedPath<'a> {
 
     /// Returns the bytes that were sent for a range of `matched`. Templates get these, because a
     /// decoded `?` or line end would change the meaning of a URL or a header.
-    pub fn sent_for(&self, range: Range<usize>) -> &'a [u8] {
+    pub(crate) fn sent_for(&self, range: Range<usize>) -> &'a [u8] {
         &self.sent[self.sent_offset(range.start)..self.sent_offset(range.end)]
     }
 
@@ -52,7 +52,7 @@ impl<'a> RoutedPath<'a> {
     }
 
     /// `route` has matched this path.
-    pub fn prefix_change(&self, route: &Route) -> Option<PrefixChange> {
+    pub(crate) fn prefix_change(&self, route: &Route) -> Option<PrefixChange> {
         let (PathPattern::Prefix(prefix), Some(inserted)) = (&route.path, &route.new_prefix) else {
             return None;
         };
@@ -66,7 +66,7 @@ impl<'a> RoutedPath<'a> {
 
 impl PrefixChange {
     /// `target` is a path, with or without its query.
-    pub fn apply(&self, target: &[u8]) -> Vec<u8> {
+    pub(crate) fn apply(&self, target: &[u8]) -> Vec<u8> {
         let rest = target.get(self.removed..).unwrap_or_default();
         let start = match &*self.inserted {
             inserted if rest.starts_with(b"/") => inserted.trim_end_matches('/'),

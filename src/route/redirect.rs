@@ -11,7 +11,7 @@ use crate::config::{Part, Redirect};
 const UNSAFE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'\\');
 
 /// Returns `None` if the target needs the request's host and the request has none.
-pub fn location<'a>(
+pub(crate) fn location<'a>(
     to: &'a Redirect,
     value: impl Fn(&'a Part) -> Cow<'a, [u8]>,
 ) -> Option<HeaderValue> {

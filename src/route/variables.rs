@@ -9,7 +9,7 @@ use super::path::RoutedPath;
 use crate::config::{Part, Route};
 use crate::request::{Arrival, Received};
 
-pub struct Variables<'a> {
+pub(crate) struct Variables<'a> {
     request: &'a Received<'a>,
     arrival: &'a Arrival<'a>,
     route: Option<&'a Route>,
@@ -19,7 +19,7 @@ pub struct Variables<'a> {
 }
 
 impl<'a> Variables<'a> {
-    pub fn new(
+    pub(crate) fn new(
         request: &'a Received,
         arrival: &'a Arrival,
         route: Option<&'a Route>,
@@ -29,7 +29,7 @@ impl<'a> Variables<'a> {
     }
 
     /// The value is empty if the request lacks it, and for `{upstream}`, which is not chosen yet.
-    pub fn value<'s>(&'s self, part: &'s Part) -> Cow<'s, [u8]> {
+    pub(crate) fn value<'s>(&'s self, part: &'s Part) -> Cow<'s, [u8]> {
         match part {
             Part::Text(text) => text.as_bytes().into(),
             Part::Source(source) => self.request.part(source).unwrap_or_default(),
@@ -45,7 +45,7 @@ impl<'a> Variables<'a> {
     }
 
     /// Returns `None` if no template has used the id.
-    pub fn into_request_id(self) -> Option<Box<str>> {
+    pub(crate) fn into_request_id(self) -> Option<Box<str>> {
         self.request_id.into_inner().map(Into::into)
     }
 

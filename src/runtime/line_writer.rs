@@ -15,23 +15,26 @@ const BATCH_BYTES: usize = 64 << 10;
 const GATHER: Duration = Duration::from_millis(5);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub static ACCESS_LINES_DROPPED: AtomicU64 = AtomicU64::new(0);
-pub static DIAGNOSTIC_LINES_DROPPED: AtomicU64 = AtomicU64::new(0);
+pub(crate) static ACCESS_LINES_DROPPED: AtomicU64 = AtomicU64::new(0);
+pub(crate) static DIAGNOSTIC_LINES_DROPPED: AtomicU64 = AtomicU64::new(0);
 
-enum Message {
+enum WriterCommand {
     Line(Vec<u8>),
     Flush(SyncSender<()>),
 }
 
 /// The thread ends, and closes the destination, when the last clone is dropped.
 #[derive(Clone)]
-pub struct LineWriter {
-    queue: SyncSender<Message>,
+pub(crate) struct LineWriter {
+    queue: SyncSender<WriterCommand>,
     dropped: &'static AtomicU64,
 }
 
 impl LineWriter {
-    pub fn spawn(to: impl Write + Send + 'static, dropped: &'static AtomicU64) -> io::Result<Self> {
+    pub(crate) fn spawn(
+        to: impl Write + Send + 'static,
+        dropped: &'static AtomicU64,
+    ) -> io::Result<Self> {
         let (queue, messages) = mpsc::sync_channel(QUEUE_LINES);
         thread::Builder::new().name("log".into()).spawn(move || {
             let _critical = Critical("the log's thread");
@@ -40,17 +43,19 @@ impl LineWriter {
         Ok(Self { queue, dropped })
     }
 
-    pub fn send(&self, line: Vec<u8>) {
-        if self.queue.try_send(Message::Line(line)).is_err() {
+    pub(crate) fn send(&self, line: Vec<u8>) {
+        if self.queue.try_send(WriterCommand::Line(line)).is_err() {
             self.dropped.fetch_add(1, Relaxed);
         }
     }
 
     /// Blocks until the queued lines are written, or for a second.
-    pub fn drain(&self) {
+    pub(crate) fn drain(&self) {
         let deadline = Instant::now() + FLUSH_TIMEOUT;
         let (done, written) = mpsc::sync_channel(1);
-        while let Err(TrySendError::Full(_)) = self.queue.try_send(Message::Flush(done.clone())) {
+        while let Err(TrySendError::Full(_)) =
+            self.queue.try_send(WriterCommand::Flush(done.clone()))
+        {
             if Instant::now() > deadline {
                 return;
             }
@@ -72,17 +77,17 @@ impl Write for &LineWriter {
     }
 }
 
-fn write_batches(messages: &Receiver<Message>, mut to: impl Write, dropped: &AtomicU64) {
+fn write_batches(messages: &Receiver<WriterCommand>, mut to: impl Write, dropped: &AtomicU64) {
     let mut batch = Vec::new();
     while let Ok(first) = messages.recv() {
         let (mut lines, mut flush) = (0, None);
         for message in [first].into_iter().chain(messages.try_iter()) {
             match message {
-                Message::Line(line) => {
+                WriterCommand::Line(line) => {
                     batch.extend(line);
                     lines += 1;
                 }
-                Message::Flush(done) => flush = Some(done),
+                WriterCommand::Flush(done) => flush = Some(done),
             }
             if batch.len() >= BATCH_BYTES {
                 break;

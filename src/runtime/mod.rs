@@ -1,7 +1,7 @@
 //! What every part of the process uses: the clock, log output and the supervision of tasks.
 
-pub mod clock;
-pub mod line_writer;
-pub mod overlap;
-pub mod supervision;
-pub mod throttle;
+pub(crate) mod clock;
+pub(crate) mod line_writer;
+pub(crate) mod overlap;
+pub(crate) mod supervision;
+pub(crate) mod throttle;

@@ -1,5 +1,6 @@
 //! After an upgrade, an old and a new process both serve for a while, and a client's next request
-//! may reach either. So a request that places or learns a key waits here until the other has it too.
+//! may reach either. So a request that places or learns a key waits here until the other has it
+//! too.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -14,13 +15,13 @@ const MAX_QUEUED: usize = 1024;
 
 /// Processes form a chain, from the oldest that still has streams to the one that listens.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Neighbour {
+pub(crate) enum Neighbour {
     Older,
     Newer,
 }
 
 /// Each is to be answered once the neighbour has every change that was made before it was sent.
-pub type Waiters = mpsc::Receiver<oneshot::Sender<()>>;
+pub(crate) type Waiters = mpsc::Receiver<oneshot::Sender<()>>;
 
 struct Queue {
     waiters: mpsc::Sender<oneshot::Sender<()>>,
@@ -30,18 +31,18 @@ struct Queue {
 static QUEUES: [ArcSwapOption<Queue>; 2] = [const { ArcSwapOption::const_empty() }; 2];
 
 impl Neighbour {
-    pub fn other(self) -> Self {
+    pub(crate) fn other(self) -> Self {
         if self == Self::Older { Self::Newer } else { Self::Older }
     }
 
     /// Has requests wait for this neighbour, until the receiver is dropped.
-    pub fn join(self) -> Waiters {
+    pub(crate) fn join(self) -> Waiters {
         let (waiters, receiver) = mpsc::channel(MAX_QUEUED);
         QUEUES[self as usize].store(Some(Arc::new(Queue { waiters, is_stalled: false.into() })));
         receiver
     }
 
-    pub fn note_sign_of_life(self) {
+    pub(crate) fn note_sign_of_life(self) {
         QUEUES[self as usize]
             .load()
             .iter()
@@ -54,7 +55,7 @@ impl Neighbour {
     }
 
     /// Returns once this neighbour, and each process beyond it, has this process's changes.
-    pub async fn wait(self) {
+    pub(crate) async fn wait(self) {
         let Some(queue) = self.queue() else { return };
         let (waiter, answer) = oneshot::channel();
         let round_trip = async {
@@ -68,10 +69,10 @@ impl Neighbour {
 }
 
 /// Whether there is any process to wait for.
-pub fn is_active() -> bool {
+pub(crate) fn is_active() -> bool {
     Neighbour::Older.queue().is_some() || Neighbour::Newer.queue().is_some()
 }
 
-pub async fn wait_for_all() {
+pub(crate) async fn wait_for_all() {
     tokio::join!(Neighbour::Older.wait(), Neighbour::Newer.wait());
 }

@@ -9,13 +9,13 @@ use tracing::error;
 
 use crate::runtime::throttle::Throttle;
 
-pub static PANICS: AtomicU64 = AtomicU64::new(0);
+pub(crate) static PANICS: AtomicU64 = AtomicU64::new(0);
 
 static LOST: OnceLock<&'static str> = OnceLock::new();
 static LOSS: Notify = Notify::const_new();
 
 /// A guard that a critical task or thread holds. It has the name to report if that panics.
-pub struct Critical(pub &'static str);
+pub(crate) struct Critical(pub &'static str);
 
 impl Drop for Critical {
     fn drop(&mut self) {
@@ -26,17 +26,17 @@ impl Drop for Critical {
 }
 
 /// The name of the first critical task that has died.
-pub fn lost() -> Option<&'static str> {
+pub(crate) fn lost() -> Option<&'static str> {
     LOST.get().copied()
 }
 
 /// Returns when a critical task dies.
-pub async fn loss() {
+pub(crate) async fn loss() {
     LOSS.notified().await;
 }
 
 /// Has every panic counted, and logged as other events are.
-pub fn log_panics() {
+pub(crate) fn log_panics() {
     static LOG_THROTTLE: Throttle = Throttle::new();
     std::panic::set_hook(Box::new(|panic| {
         PANICS.fetch_add(1, Relaxed);

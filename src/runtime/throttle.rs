@@ -9,18 +9,18 @@ use crate::runtime::clock;
 const EVERY_MILLIS: u64 = 10_000;
 
 #[derive(Default)]
-pub struct Throttle {
+pub(crate) struct Throttle {
     quiet_until: AtomicU64,
     skipped: AtomicU64,
 }
 
 impl Throttle {
-    pub const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self { quiet_until: AtomicU64::new(0), skipped: AtomicU64::new(0) }
     }
 
     /// `Some` if a line is due, with the number that were skipped since the last.
-    pub fn admit(&self) -> Option<u64> {
+    pub(crate) fn admit(&self) -> Option<u64> {
         let now = clock::millis(Instant::now());
         let renew = |until| (until <= now).then_some(now + EVERY_MILLIS);
         if self.quiet_until.fetch_update(Relaxed, Relaxed, renew).is_ok() {

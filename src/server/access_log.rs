@@ -11,7 +11,7 @@ use super::FILES;
 use crate::config::AccessLog;
 use crate::runtime::line_writer::{ACCESS_LINES_DROPPED, LineWriter};
 
-pub async fn open(destination: &AccessLog) -> Result<Option<LineWriter>, String> {
+pub(crate) async fn open(destination: &AccessLog) -> Result<Option<LineWriter>, String> {
     let writer = match destination {
         AccessLog::Off => return Ok(None),
         AccessLog::Stdout => LineWriter::spawn(io::stdout(), &ACCESS_LINES_DROPPED),

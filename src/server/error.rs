@@ -6,7 +6,7 @@ use crate::config::Problems;
 use crate::state::StateDirError;
 
 #[derive(Debug, thiserror::Error)]
-pub enum StartError {
+pub(crate) enum StartError {
     #[error("{0}")]
     Config(Problems),
     #[error("{0}")]

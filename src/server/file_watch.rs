@@ -35,7 +35,7 @@ struct WatchedFiles {
     tls_files: FileVersions,
 }
 
-pub struct FileWatch {
+pub(crate) struct FileWatch {
     path: PathBuf,
     loaded: WatchedFiles,
     loaded_at: f64,
@@ -46,7 +46,7 @@ pub struct FileWatch {
 
 impl FileWatch {
     /// It has to be made before the files are read, so that no change falls in between.
-    pub async fn new(path: PathBuf) -> Self {
+    pub(crate) async fn new(path: PathBuf) -> Self {
         let (loaded, loaded_at, polled) = Default::default();
         let now = Instant::now();
         let mut watch = Self { path, loaded, loaded_at, polled, next_poll: now, next_try: now };
@@ -55,7 +55,7 @@ impl FileWatch {
     }
 
     /// Records the versions of the files. Call it just before they are read.
-    pub async fn note_reading(&mut self) {
+    pub(crate) async fn note_reading(&mut self) {
         self.loaded_at = clock::unix_time();
         self.loaded = self.read_versions(self.loaded.tls_files.keys().cloned().collect()).await;
         self.next_try = Instant::now() + TRY_INVALID_EVERY;
@@ -63,7 +63,7 @@ impl FileWatch {
 
     /// Returns when the files or `tls_files` have changed and then stood still, so that half a save
     /// is not read. Cancelling it loses no progress.
-    pub async fn changed(&mut self, tls_files: Vec<PathBuf>, were_valid: bool) {
+    pub(crate) async fn changed(&mut self, tls_files: Vec<PathBuf>, were_valid: bool) {
         loop {
             sleep_until(self.next_poll).await;
             let now = self.read_versions(tls_files.clone()).await;

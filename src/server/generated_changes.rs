@@ -12,9 +12,9 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use tokio::time::{Instant, sleep};
 
-use super::publisher::{DesiredState, Event, Publisher};
+use super::publisher::{DesiredState, Publisher, PublisherEvent};
 use super::workers::Workers;
-use crate::config::{Config, Entry, Source};
+use crate::config::{Config, Source, UpstreamEntry};
 use crate::diff::{self, Effect};
 use crate::dns::Answer;
 use crate::pool::source::{MemberSource, MemberSpec, Sources, dns, fixed::FixedSource};
@@ -44,7 +44,7 @@ enum Behaviour {
 
 /// What is true of a simulated server, to judge Ringway's view of it by.
 #[derive(Clone, Default)]
-struct Server {
+struct SimulatedServer {
     behaviour: Behaviour,
     /// When it last stopped failing its checks, or last refused a request.
     last_failed: Option<Instant>,
@@ -54,18 +54,18 @@ struct Server {
 
 #[derive(Default)]
 struct Network {
-    servers: RefCell<HashMap<String, Server>>,
+    servers: RefCell<HashMap<String, SimulatedServer>>,
     answer: RefCell<Answer>,
 }
 
 impl Network {
-    fn server<T>(&self, upstream: &Upstream, with: impl FnOnce(&mut Server) -> T) -> T {
+    fn server<T>(&self, upstream: &Upstream, with: impl FnOnce(&mut SimulatedServer) -> T) -> T {
         with(self.servers.borrow_mut().entry(upstream.endpoint.address.to_string()).or_default())
     }
 }
 
 impl MemberSource for Rc<Network> {
-    fn members(&self, entry: &Entry) -> Vec<MemberSpec> {
+    fn members(&self, entry: &UpstreamEntry) -> Vec<MemberSpec> {
         dns::members_of(entry, &self.answer.borrow())
     }
 }
@@ -88,7 +88,7 @@ fn prober(network: Rc<Network>) -> Prober {
     })
 }
 
-impl Server {
+impl SimulatedServer {
     fn passes_checks(&self) -> bool {
         matches!(self.behaviour, Behaviour::Works | Behaviour::FailsRequests)
     }
@@ -156,7 +156,7 @@ impl ConfigText {
     }
 }
 
-struct History {
+struct Scenario {
     network: Rc<Network>,
     sources: Rc<Sources>,
     membership: Membership,
@@ -167,7 +167,7 @@ struct History {
     last_checked: Option<Arc<PoolSnapshot>>,
 }
 
-impl History {
+impl Scenario {
     async fn run() {
         let network = Rc::<Network>::default();
         let sources = Rc::new(Sources::new(vec![Box::new(FixedSource), Box::new(network.clone())]));
@@ -273,7 +273,7 @@ impl History {
         self.membership.update(&self.config).await;
         let desired =
             DesiredState { snapshot: Snapshot::default(), pools: self.membership.pools() };
-        self.publisher.publish(Event::Desired(desired, reason)).await;
+        self.publisher.publish(PublisherEvent::Desired(desired, reason)).await;
         self.check();
     }
 
@@ -393,7 +393,7 @@ fn the_ring_serves_whenever_it_can_and_moves_keys_only_as_needed_and_as_planned(
             fastrand::seed(seed);
             crate::net::runtime().unwrap().block_on(async {
                 tokio::time::pause();
-                History::run().await;
+                Scenario::run().await;
             });
         });
         assert!(outcome.is_ok(), "repeat this history with RINGWAY_SEED={seed}");

@@ -9,7 +9,7 @@ use crate::process::Process;
 
 const EVERY: Duration = Duration::from_secs(1);
 
-pub fn start(process: Rc<Process>) -> Task {
+pub(crate) fn start(process: Rc<Process>) -> Task {
     Task::spawn(async move {
         loop {
             tokio::time::sleep(EVERY).await;

@@ -14,7 +14,7 @@ use crate::net::Task;
 use crate::process::Process;
 use crate::worker::{ListenerSnapshot, ListenerState};
 
-pub struct Listeners {
+pub(crate) struct Listeners {
     workers: Workers,
     process: Rc<Process>,
     inherited: Vec<ListenerSocket>,
@@ -31,24 +31,24 @@ struct Serving {
 }
 
 /// The sockets of a configuration, bound and not yet served.
-pub struct BoundSockets {
+pub(crate) struct BoundSockets {
     proxies: Vec<(ListenerSocket, ListenerSnapshot)>,
     admin: Option<ListenerSocket>,
 }
 
-pub struct BoundAddresses {
+pub(crate) struct BoundAddresses {
     pub listeners: Vec<SocketAddr>,
     pub admin: Option<SocketAddr>,
 }
 
 impl BoundSockets {
-    pub fn listeners(&self) -> Vec<ListenerSnapshot> {
+    pub(crate) fn listeners(&self) -> Vec<ListenerSnapshot> {
         self.proxies.iter().map(|(_, listener)| listener.clone()).collect()
     }
 }
 
 impl Listeners {
-    pub fn new(
+    pub(crate) fn new(
         workers: Workers,
         process: Rc<Process>,
         inherited: Vec<ListenerSocket>,
@@ -63,14 +63,14 @@ impl Listeners {
     }
 
     /// Every socket, with its use. One from systemd may have none.
-    pub fn sockets(&self) -> impl Iterator<Item = (Option<SocketUse>, &ListenerSocket)> {
+    pub(crate) fn sockets(&self) -> impl Iterator<Item = (Option<SocketUse>, &ListenerSocket)> {
         let unused = self.inherited.iter().filter(|it| !self.in_use().any(|(_, used)| used.is(it)));
         let in_use = self.in_use().map(|(usage, bound)| (Some(usage), bound));
         in_use.chain(unused.map(|bound| (None, bound)))
     }
 
     /// Binds the sockets that `config` needs. Nothing that is being served changes yet.
-    pub fn prepare(&self, config: &Config) -> Result<BoundSockets, String> {
+    pub(crate) fn prepare(&self, config: &Config) -> Result<BoundSockets, String> {
         let listeners =
             config.listeners.iter().map(|listener| (SocketUse::Proxy, listener.address));
         let wanted: Vec<_> =
@@ -92,7 +92,7 @@ impl Listeners {
         Ok(BoundSockets { proxies: proxies.collect(), admin })
     }
 
-    pub fn switch_admin(&mut self, sockets: &BoundSockets) {
+    pub(crate) fn switch_admin(&mut self, sockets: &BoundSockets) {
         if self
             .admin
             .as_ref()
@@ -109,7 +109,7 @@ impl Listeners {
     }
 
     /// Serves `sockets`, once the snapshot that has its listeners is published.
-    pub async fn switch(&mut self, sockets: BoundSockets) {
+    pub(crate) async fn switch(&mut self, sockets: BoundSockets) {
         self.stop_accepting(|old| !sockets.proxies.iter().any(|(new, _)| new.is(old))).await;
         self.switch_admin(&sockets);
         self.handed_over.clear();
@@ -127,20 +127,20 @@ impl Listeners {
         }
     }
 
-    pub fn addresses(&self) -> BoundAddresses {
+    pub(crate) fn addresses(&self) -> BoundAddresses {
         BoundAddresses {
             listeners: self.serving.iter().map(|it| it.bound.address).collect(),
             admin: self.admin.as_ref().map(|(bound, _)| bound.address),
         }
     }
 
-    pub async fn close_all(&mut self) {
+    pub(crate) async fn close_all(&mut self) {
         self.admin = None;
         self.stop_accepting(|_| true).await;
         self.inherited.clear();
     }
 
-    pub async fn stop_accepting(&mut self, which: impl Fn(&ListenerSocket) -> bool) {
+    pub(crate) async fn stop_accepting(&mut self, which: impl Fn(&ListenerSocket) -> bool) {
         let leaving: Vec<_> = self.serving.extract_if(.., |it| which(&it.bound)).collect();
         for Serving { bound, accepting, .. } in leaving {
             let ListenerSocket { address, inherited, socket, .. } = bound;

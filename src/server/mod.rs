@@ -30,9 +30,9 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::mpsc;
 use tracing::{debug, info};
 
-pub use error::StartError;
-pub use listeners::BoundAddresses;
-pub use sockets::explain_bind_error;
+pub(crate) use error::StartError;
+pub(crate) use listeners::BoundAddresses;
+pub(crate) use sockets::explain_bind_error;
 
 use crate::config::Source;
 use crate::net::Offload;
@@ -53,7 +53,7 @@ use workers::Workers;
 static FILES: Offload = Offload::new("files");
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Mode {
+pub(crate) enum Mode {
     Run,
     /// A change of the files reloads, as SIGHUP does.
     RunAndWatch,
@@ -63,7 +63,7 @@ pub enum Mode {
 
 /// Serves until a signal stops it or a new process replaces it. It has to run in a
 /// [`net::runtime`](crate::net::runtime).
-pub async fn run(
+pub(crate) async fn run(
     source: Source,
     mode: Mode,
     on_ready: impl FnOnce(BoundAddresses),

@@ -19,7 +19,7 @@ const MAX_QUEUED_EVENTS: usize = 64;
 static RINGS: Offload = Offload::new("rings");
 
 /// Every change to what requests see is one of these.
-pub enum Event {
+pub(crate) enum PublisherEvent {
     /// A reload, or a source of upstreams, has changed what is to be served.
     Desired(DesiredState, Reason),
     /// Some upstream's health may have changed. The rebuild reads each one's newest state.
@@ -28,30 +28,30 @@ pub enum Event {
 
 /// What to publish, whatever the upstreams' health.
 #[derive(Clone, Default)]
-pub struct DesiredState {
+pub(crate) struct DesiredState {
     /// All of the snapshot but its pools, which are built from `pools`.
     pub snapshot: Snapshot,
     pub pools: Vec<Arc<Members>>,
 }
 
 struct QueuedEvent {
-    event: Event,
+    event: PublisherEvent,
     published: Option<oneshot::Sender<()>>,
 }
 
 /// The sending end of the publisher's channel.
 #[derive(Clone)]
-pub struct Publisher(mpsc::Sender<QueuedEvent>);
+pub(crate) struct Publisher(mpsc::Sender<QueuedEvent>);
 
 impl Publisher {
     /// It publishes for as long as the task is kept.
-    pub fn start(current: Arc<ArcSwap<Snapshot>>, workers: Workers) -> (Self, Task) {
+    pub(crate) fn start(current: Arc<ArcSwap<Snapshot>>, workers: Workers) -> (Self, Task) {
         let (sender, events) = mpsc::channel(MAX_QUEUED_EVENTS);
         (Self(sender), Task::spawn(run(current, workers, events)))
     }
 
     /// Returns once requests see the effect of `event`.
-    pub async fn publish(&self, event: Event) {
+    pub(crate) async fn publish(&self, event: PublisherEvent) {
         let (published, confirmation) = oneshot::channel();
         let _ = self.0.send(QueuedEvent { event, published: Some(published) }).await;
         if confirmation.await.is_err() {
@@ -61,11 +61,16 @@ impl Publisher {
         }
     }
 
-    pub fn on_health_change(&self) -> OnHealthChange {
+    pub(crate) fn on_health_change(&self) -> OnHealthChange {
         let events = self.0.clone();
         // If the queue is full, a rebuild is coming anyway.
         Arc::new(move || {
-            drop(events.try_send(QueuedEvent { event: Event::HealthChanged, published: None }))
+            drop(
+                events.try_send(QueuedEvent {
+                    event: PublisherEvent::HealthChanged,
+                    published: None,
+                }),
+            )
         })
     }
 }
@@ -90,11 +95,11 @@ async fn run(
         for QueuedEvent { event, published } in batch {
             waiting.extend(published);
             match event {
-                Event::Desired(new, why) => {
+                PublisherEvent::Desired(new, why) => {
                     desired = new;
                     reason = Some(why);
                 }
-                Event::HealthChanged => {}
+                PublisherEvent::HealthChanged => {}
             }
         }
 

@@ -22,7 +22,7 @@ use crate::state::{self, Journal, StateDir, Tables};
 
 const UPGRADE_UNDER_WAY: &str = "an upgrade is already under way";
 
-pub struct Running {
+pub(crate) struct Running {
     pub supervisor: Supervisor,
     pub workers: Workers,
     pub process: Rc<Process>,
@@ -44,14 +44,14 @@ struct Attempt<'a> {
 }
 
 /// An upgrade whose new process is serving.
-pub struct Replacement {
+pub(crate) struct Replacement {
     pub successor: Successor,
     /// `None` if a signal asked for it.
     pub request: Option<UpgradeRequest>,
 }
 
 impl Running {
-    pub fn new(
+    pub(crate) fn new(
         supervisor: Supervisor,
         workers: Workers,
         process: Rc<Process>,
@@ -75,7 +75,7 @@ impl Running {
 
     /// No request is accepted before the held keys and drains are in place. `predecessor` is left
     /// there if the start fails, so that it can be told why.
-    pub async fn start(
+    pub(crate) async fn start(
         &mut self,
         predecessor: &mut Option<Predecessor>,
         upgrades: mpsc::Sender<UpgradeRequest>,
@@ -110,7 +110,7 @@ impl Running {
     ///
     /// Reloads and upgrades take turns. Any number of signals during either cause one more reload,
     /// which reads the newest files.
-    pub async fn serve(
+    pub(crate) async fn serve(
         &mut self,
         program: Result<&Program, &str>,
         mut upgrades: mpsc::Receiver<UpgradeRequest>,
@@ -160,7 +160,7 @@ impl Running {
         }
     }
 
-    pub fn tell_older(&self, step: Step) {
+    pub(crate) fn tell_older(&self, step: Step) {
         if let Some(older) = &self.older {
             older.send(step);
         }
@@ -201,13 +201,13 @@ fn report_failed_upgrade(cause: &str, request: Option<UpgradeRequest>) {
 }
 
 /// What changes the pools' members between reloads: their sources, and drains.
-pub struct MemberChanges {
+pub(crate) struct MemberChanges {
     process: Rc<Process>,
     sources: watch::Receiver<Reason>,
 }
 
 impl MemberChanges {
-    pub async fn next(&mut self) -> Reason {
+    pub(crate) async fn next(&mut self) -> Reason {
         tokio::select! {
             Ok(()) = self.sources.changed() => *self.sources.borrow_and_update(),
             () = self.process.drains_changed.notified() => Reason::Drain,

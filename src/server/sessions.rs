@@ -14,8 +14,8 @@ use tracing::{info, warn};
 
 use crate::config::{Config, Server};
 use crate::hold::{
-    Digest, Doubt, Event, GroupObservation, MoveRules, Observation, Replica, Standing, Store,
-    StoreClient, Table,
+    Digest, Doubt, GroupObservation, MoveRules, Replica, ReplicaEvent, Standing, Store,
+    StoreClient, Table, UpstreamObservation,
 };
 use crate::net::{self, Task};
 use crate::pool::source::Availability;
@@ -29,14 +29,14 @@ const TICK: Duration = Duration::from_millis(100);
 const IDLE_TICK: Duration = Duration::from_millis(500);
 const MAINTAIN_EVERY: Duration = Duration::from_millis(500);
 
-pub struct Sessions {
+pub(crate) struct Sessions {
     store: StoreClient,
     tick_now: Rc<Notify>,
     _tasks: [Task; 2],
 }
 
 impl Sessions {
-    pub fn start(process: &Rc<Process>) -> Self {
+    pub(crate) fn start(process: &Rc<Process>) -> Self {
         let observed = process.clone();
         let observe_if_any_gone = move || {
             let mut replica = observed.replica.borrow_mut();
@@ -53,7 +53,7 @@ impl Sessions {
     }
 
     /// Takes up a configuration's store and its pools' tables. Returns the store for workers.
-    pub async fn configure(
+    pub(crate) async fn configure(
         &mut self,
         config: &Config,
         pools: &[Arc<Members>],
@@ -65,7 +65,7 @@ impl Sessions {
     }
 
     /// For when the pools' members have changed, so that a removed upstream is gone at once.
-    pub fn tick_now(&self) {
+    pub(crate) fn tick_now(&self) {
         self.tick_now.notify_one();
     }
 }
@@ -135,15 +135,18 @@ fn observe_group<'a>(pools: Vec<&'a PoolSnapshot>, replica: &Replica) -> GroupOb
             rules.move_after = rules.move_after.max(pool.config().holding.move_after);
             rules.wait_for_restart |= pool.config().holding.wait_for_restart;
         }
-        upstreams.extend(pool.iter().enumerate().map(|(index, (member, state))| Observation {
-            name: &member.upstream.name,
-            sight: pool.sight(index),
-            // One that is not ready keeps that role when a command drains it, so it stays in doubt.
-            is_draining: state.role.is_draining()
-                || (state.role.availability == Availability::NotReady
-                    && replica.is_draining(&pool.members.group.name, &member.upstream.name)),
-            streams: member.upstream.counts.sum(|counts| &counts.streams),
-            requests: member.upstream.in_flight(),
+        upstreams.extend(pool.iter().enumerate().map(|(index, (member, state))| {
+            UpstreamObservation {
+                name: &member.upstream.name,
+                sight: pool.sight(index),
+                // One that is not ready keeps that role when a command drains it, so it stays in
+                // doubt.
+                is_draining: state.role.is_draining()
+                    || (state.role.availability == Availability::NotReady
+                        && replica.is_draining(&pool.members.group.name, &member.upstream.name)),
+                streams: member.upstream.counts.sum(|counts| &counts.streams),
+                requests: member.upstream.in_flight(),
+            }
         }));
     }
     let group = &pools[0].members.group;
@@ -155,13 +158,13 @@ fn observe_group<'a>(pools: Vec<&'a PoolSnapshot>, replica: &Replica) -> GroupOb
     GroupObservation { group, rules, upstreams, destination }
 }
 
-fn carry_out(event: Event, process: &Process, snapshot: &Snapshot, probes: &Rc<Probes>) {
+fn carry_out(event: ReplicaEvent, process: &Process, snapshot: &Snapshot, probes: &Rc<Probes>) {
     let pools_of = |group: String| {
         let is_in_group = move |pool: &&Arc<PoolSnapshot>| pool.members.group.name == group;
         snapshot.pools.iter().filter(is_in_group).filter(|pool| pool.config().keeps_sessions())
     };
     match event {
-        Event::Changed { group, upstream, standing, doubt } => {
+        ReplicaEvent::Changed { group, upstream, standing, doubt } => {
             for pool in pools_of(group) {
                 log_standing(pool.name(), &upstream, standing, doubt);
                 let availability = pool.state(&upstream).map(|state| state.role.availability);
@@ -171,7 +174,7 @@ fn carry_out(event: Event, process: &Process, snapshot: &Snapshot, probes: &Rc<P
                 }
             }
         }
-        Event::Moved { group, moves } => {
+        ReplicaEvent::Moved { group, moves } => {
             let (pool, upstream, keys) = (group, moves.from, moves.keys);
             match moves.reason.name() {
                 // The operator has asked for these moves.
@@ -179,7 +182,7 @@ fn carry_out(event: Event, process: &Process, snapshot: &Snapshot, probes: &Rc<P
                 reason => warn!(pool, upstream, keys, reason, "held keys moved"),
             }
         }
-        Event::Probe { group, upstream } => {
+        ReplicaEvent::Probe { group, upstream } => {
             pools_of(group).for_each(|pool| probes.start(pool, &upstream));
         }
     }

@@ -4,13 +4,13 @@ use std::io;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-pub struct Signals {
+pub(crate) struct Signals {
     pub reload: Signal,
     pub upgrade: Signal,
 }
 
 impl Signals {
-    pub fn new() -> io::Result<Self> {
+    pub(crate) fn new() -> io::Result<Self> {
         let reload = signal(SignalKind::hangup())?;
         let upgrade = signal(SignalKind::user_defined2())?;
         // With a handler, a write past a limit on file sizes fails instead of ending the process.
@@ -19,14 +19,14 @@ impl Signals {
     }
 }
 
-pub struct StopSignals([Signal; 2]);
+pub(crate) struct StopSignals([Signal; 2]);
 
 impl StopSignals {
-    pub fn new() -> io::Result<Self> {
+    pub(crate) fn new() -> io::Result<Self> {
         Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
     }
 
-    pub async fn next(&mut self) {
+    pub(crate) async fn next(&mut self) {
         let [terminate, interrupt] = &mut self.0;
         tokio::select! {
             _ = terminate.recv() => {}

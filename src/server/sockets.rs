@@ -16,13 +16,13 @@ const BACKLOG: i32 = 65_535;
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum SocketUse {
+pub(crate) enum SocketUse {
     Proxy,
     Admin,
 }
 
 #[derive(Clone)]
-pub struct ListenerSocket {
+pub(crate) struct ListenerSocket {
     /// As configured, so perhaps with port 0.
     pub requested: SocketAddr,
     pub address: SocketAddr,
@@ -32,7 +32,11 @@ pub struct ListenerSocket {
 }
 
 impl ListenerSocket {
-    pub fn new(requested: SocketAddr, socket: TcpListener, inherited: bool) -> io::Result<Self> {
+    pub(crate) fn new(
+        requested: SocketAddr,
+        socket: TcpListener,
+        inherited: bool,
+    ) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
         // Accepted connections inherit this, which saves each of them a system call.
         SockRef::from(&socket).set_tcp_nodelay(true)?;
@@ -40,7 +44,7 @@ impl ListenerSocket {
         Ok(Self { requested, address, socket: Arc::new(socket), inherited })
     }
 
-    pub fn is(&self, other: &Self) -> bool {
+    pub(crate) fn is(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.socket, &other.socket)
     }
 
@@ -53,7 +57,7 @@ impl ListenerSocket {
 }
 
 /// The sockets that systemd passed to this process.
-pub fn inherit() -> Result<Vec<ListenerSocket>, String> {
+pub(crate) fn inherit() -> Result<Vec<ListenerSocket>, String> {
     let mut passed = ListenFd::from_env();
     let count = passed.len();
     let mut take = |index| -> io::Result<Option<ListenerSocket>> {
@@ -67,7 +71,7 @@ pub fn inherit() -> Result<Vec<ListenerSocket>, String> {
 
 /// A socket for each of `wanted`: one of `open`, else one of `inherited`, else a new one.
 /// Dropping the result undoes it.
-pub fn bind_all(
+pub(crate) fn bind_all(
     wanted: &[(SocketUse, SocketAddr)],
     mut open: Vec<(SocketUse, ListenerSocket)>,
     inherited: &[ListenerSocket],
@@ -117,7 +121,7 @@ fn bind(address: SocketAddr, leaving: &[ListenerSocket]) -> io::Result<ListenerS
     ListenerSocket::new(address, socket.into(), false)
 }
 
-pub fn explain_bind_error(address: SocketAddr, error: &io::Error) -> String {
+pub(crate) fn explain_bind_error(address: SocketAddr, error: &io::Error) -> String {
     let advice = match error.kind() {
         io::ErrorKind::AddrInUse => "; stop the program that has this port, or choose another",
         io::ErrorKind::PermissionDenied => "; ports below 1024 need CAP_NET_BIND_SERVICE",

@@ -31,7 +31,7 @@ const CLOSE_WAIT: Duration = Duration::from_millis(250);
 
 /// How a stop treats the work that is left.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Stop {
+pub(crate) enum Stop {
     /// Requests and streams get `shutdown_timeout`.
     Graceful,
     /// Streams are ended now, and requests get `shutdown_timeout`.
@@ -42,7 +42,7 @@ pub enum Stop {
 
 impl Running {
     /// Lets go of everything that the successor now has. This must not be cancelled.
-    pub async fn hand_over(&mut self, successor: &Successor) {
+    pub(crate) async fn hand_over(&mut self, successor: &Successor) {
         systemd::hand_over_to(successor.pid);
         self.control = None;
         self.workers.close_after_next_request();
@@ -57,7 +57,7 @@ impl Running {
     /// Serves the streams that are left, and keeps to the successor's configuration meanwhile so
     /// that they close when their keys move. A process stays as long as an older one does, whose
     /// only way to the newest is through it.
-    pub async fn serve_remaining_streams(&mut self, replacement: &mut Replacement) -> Stop {
+    pub(crate) async fn serve_remaining_streams(&mut self, replacement: &mut Replacement) -> Stop {
         let replaced_at = Instant::now();
         let Replacement { successor, request } = replacement;
         let can_follow = self.follow_reload().await;
@@ -116,7 +116,7 @@ impl Running {
     }
 
     /// Older processes stop with this one.
-    pub async fn stop(
+    pub(crate) async fn stop(
         &mut self,
         stop: Stop,
         signals: &mut StopSignals,

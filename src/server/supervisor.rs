@@ -9,7 +9,7 @@ use tracing::{error, info, warn};
 
 use super::error::StartError;
 use super::listeners::{BoundSockets, Listeners};
-use super::publisher::{DesiredState, Event, Publisher};
+use super::publisher::{DesiredState, Publisher, PublisherEvent};
 use super::sessions::Sessions;
 use super::{FILES, access_log};
 use crate::config::{AccessLog, Config, Problems, Source, UpstreamSource};
@@ -21,7 +21,7 @@ use crate::runtime::clock;
 use crate::runtime::line_writer::LineWriter;
 use crate::worker::{ListenerSnapshot, Snapshot};
 
-pub struct Supervisor {
+pub(crate) struct Supervisor {
     pub config: Arc<Config>,
     pub listeners: Listeners,
     /// Whether the files could be loaded when they were last read.
@@ -47,7 +47,7 @@ struct PreparedReload {
 }
 
 impl Supervisor {
-    pub fn new(
+    pub(crate) fn new(
         source: Source,
         config: Config,
         process: Rc<Process>,
@@ -75,12 +75,12 @@ impl Supervisor {
         }
     }
 
-    pub fn inherit_health(&mut self, health: Vec<InheritedHealth>) {
+    pub(crate) fn inherit_health(&mut self, health: Vec<InheritedHealth>) {
         self.membership.inherited_health = health.into_iter().collect();
     }
 
     /// Publishes the first snapshot, and returns the sockets, which are not served yet.
-    pub async fn start(&mut self, is_upgrade: bool) -> Result<BoundSockets, StartError> {
+    pub(crate) async fn start(&mut self, is_upgrade: bool) -> Result<BoundSockets, StartError> {
         let sockets = self.listeners.prepare(&self.config).map_err(StartError::Listen)?;
         self.base.access_log =
             self.open_access_log(&self.config).await.map_err(StartError::Listen)?;
@@ -102,14 +102,15 @@ impl Supervisor {
     }
 
     /// Takes up the keys and drains that have been restored or handed over.
-    pub async fn finish_start(&mut self) {
+    pub(crate) async fn finish_start(&mut self) {
         let inherited = std::mem::take(&mut self.membership.inherited_health);
         let pools = self.membership.pools();
         let is_fixed = |pool: &Arc<Members>| {
             pool.config.upstreams.iter().all(|it| matches!(it.source, UpstreamSource::One { .. }))
         };
         for pool in &pools {
-            // An upstream that may yet be discovered, or that only other replicas have, is not gone.
+            // An upstream that may yet be discovered, or that only other replicas have, is not
+            // gone.
             let group = &pool.group;
             if !pools.iter().filter(|other| other.group.name == group.name).all(is_fixed) {
                 continue;
@@ -125,7 +126,7 @@ impl Supervisor {
     }
 
     /// A reload for a process that has been replaced, and so has no sockets to bind.
-    pub async fn follow_successor(&mut self) -> Result<(), Problems> {
+    pub(crate) async fn follow_successor(&mut self) -> Result<(), Problems> {
         let source = self.source.clone();
         let config = FILES.run(move || source.load()).await?;
         if let Ok(access_log) = self.open_access_log(&config).await {
@@ -146,7 +147,7 @@ impl Supervisor {
     }
 
     /// All or nothing: every step that can fail comes before the first that changes anything.
-    pub async fn reload(&mut self) -> bool {
+    pub(crate) async fn reload(&mut self) -> bool {
         let result = match self.prepare().await {
             Ok(PreparedReload { config, sockets, access_log }) => {
                 let running = self.process.workers();
@@ -182,7 +183,7 @@ impl Supervisor {
     }
 
     /// Takes up what the sources of upstreams now say, and the drains that commands have ordered.
-    pub async fn update_members(&mut self, reason: Reason) {
+    pub(crate) async fn update_members(&mut self, reason: Reason) {
         let version = self.process.replica.borrow().drains_version();
         self.membership.set_drains(self.process.replica.borrow().drains());
         self.membership.update(&self.config).await;
@@ -191,7 +192,7 @@ impl Supervisor {
     }
 
     /// Blocks until the access log is written, or for a second.
-    pub fn drain_access_log(&self) {
+    pub(crate) fn drain_access_log(&self) {
         self.base.access_log.iter().for_each(LineWriter::drain);
     }
 
@@ -203,7 +204,8 @@ impl Supervisor {
             problems.0.iter().map(|problem| problem.summary()).collect::<Vec<_>>()
         })?;
         let access_log = self.open_access_log(&config).await.map_err(|error| vec![error])?;
-        // Binding comes last. A new socket queues clients at once, and a later failure would reset them.
+        // Binding comes last. A new socket queues clients at once, and a later failure would reset
+        // them.
         let sockets = self.listeners.prepare(&config).map_err(|error| vec![error])?;
         Ok(PreparedReload { config, sockets, access_log })
     }
@@ -219,7 +221,7 @@ impl Supervisor {
 
     async fn publish(&self, reason: Reason) {
         let desired = DesiredState { snapshot: self.base.clone(), pools: self.membership.pools() };
-        self.publisher.publish(Event::Desired(desired, reason)).await;
+        self.publisher.publish(PublisherEvent::Desired(desired, reason)).await;
         self.sessions.tick_now();
     }
 

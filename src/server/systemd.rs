@@ -19,34 +19,34 @@ const STOP_MARGIN: Duration = Duration::from_secs(5);
 /// Only the service's main process speaks for it. During an upgrade there are others.
 static IS_MAIN_PROCESS: AtomicBool = AtomicBool::new(false);
 
-pub fn set_main_process(is_main: bool) {
+pub(crate) fn set_main_process(is_main: bool) {
     IS_MAIN_PROCESS.store(is_main, Relaxed);
 }
 
 /// This is the last that systemd hears from this process.
-pub fn hand_over_to(pid: u32) {
+pub(crate) fn hand_over_to(pid: u32) {
     notify(&[NotifyState::MainPid(pid)]);
     set_main_process(false);
 }
 
-pub fn ready(status: &str) {
+pub(crate) fn ready(status: &str) {
     notify(&[NotifyState::Ready, NotifyState::Status(status)]);
 }
 
-pub fn reloading() {
+pub(crate) fn reloading() {
     if let Ok(now) = NotifyState::monotonic_usec_now() {
         notify(&[NotifyState::Reloading, now]);
     }
 }
 
 /// Asks for all of `shutdown_timeout`, which may be longer than the unit's own limit.
-pub fn stopping(shutdown_timeout: Duration) {
+pub(crate) fn stopping(shutdown_timeout: Duration) {
     let extension = format!("EXTEND_TIMEOUT_USEC={}", (shutdown_timeout + STOP_MARGIN).as_micros());
     notify(&[NotifyState::Stopping, NotifyState::Custom(&extension)]);
 }
 
 /// Under `WatchdogSec`, sends keep-alive messages for as long as every worker responds.
-pub fn feed_watchdog(workers: Workers) -> Option<Task> {
+pub(crate) fn feed_watchdog(workers: Workers) -> Option<Task> {
     let limit = sd_notify::watchdog_enabled()?;
     Some(Task::spawn(async move {
         loop {

@@ -24,7 +24,8 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 /// How many connections past `max_connections` may be getting their 503 at once.
 const MAX_SURPLUS: usize = 256;
-/// The most queued connections that a closing listener accepts, so that a flood cannot keep it open.
+/// The most queued connections that a closing listener accepts, so that a flood cannot keep it
+/// open.
 const MAX_QUEUED: usize = 65_536;
 
 enum WorkerCommand {
@@ -48,7 +49,7 @@ struct StopAccepting {
 }
 
 #[derive(Clone)]
-pub struct Workers {
+pub(crate) struct Workers {
     /// The channels are unbounded, but `max_connections` limits the connections that wait in them.
     inboxes: Arc<[mpsc::UnboundedSender<WorkerCommand>]>,
     /// Each worker's client connections.
@@ -56,12 +57,12 @@ pub struct Workers {
 }
 
 /// A listener's accept loop.
-pub struct Accepting(oneshot::Sender<StopAccepting>);
+pub(crate) struct Accepting(oneshot::Sender<StopAccepting>);
 
 impl Accepting {
     /// Returns when the loop has let go of the socket. Closing a socket resets the connections in
     /// its queue, which `take_queued` serves instead.
-    pub async fn stop(self, take_queued: bool) {
+    pub(crate) async fn stop(self, take_queued: bool) {
         let (done, stopped) = oneshot::channel();
         let _ = self.0.send(StopAccepting { take_queued, done });
         let _ = stopped.await;
@@ -69,7 +70,7 @@ impl Accepting {
 }
 
 impl Workers {
-    pub fn start(count: usize, snapshot: &Arc<ArcSwap<Snapshot>>) -> io::Result<Self> {
+    pub(crate) fn start(count: usize, snapshot: &Arc<ArcSwap<Snapshot>>) -> io::Result<Self> {
         let (inboxes, receivers): (Vec<_>, Vec<_>) =
             (0..count).map(|_| mpsc::unbounded_channel()).unzip();
         let workers = Self { inboxes: inboxes.into(), loads: PerWorker::new(count) };
@@ -94,17 +95,17 @@ impl Workers {
         Ok(workers)
     }
 
-    pub fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.inboxes.len()
     }
 
-    pub fn connections(&self) -> usize {
+    pub(crate) fn connections(&self) -> usize {
         self.loads.iter().map(|load| load.load(Relaxed)).sum()
     }
 
     /// One worker accepts for a listener and hands the connections out. If all accepted, each
     /// connection would wake them all, and go to the quickest instead of the least busy.
-    pub fn accept(
+    pub(crate) fn accept(
         &self,
         listener: ListenerSnapshot,
         socket: ListenSocket,
@@ -117,7 +118,7 @@ impl Workers {
 
     /// Has every worker take up the newest snapshot, and waits until each has checked its open
     /// streams against it.
-    pub async fn refresh(&self) -> Stranded {
+    pub(crate) async fn refresh(&self) -> Stranded {
         let ask = |worker| {
             let (done, answer) = oneshot::channel();
             self.send(worker, WorkerCommand::Refresh(done));
@@ -131,7 +132,7 @@ impl Workers {
     }
 
     /// Returns once each worker has shown that it runs.
-    pub async fn ping_all(&self) {
+    pub(crate) async fn ping_all(&self) {
         for worker in 0..self.count() {
             let (pong, answer) = oneshot::channel();
             self.send(worker, WorkerCommand::Ping(pong));
@@ -141,18 +142,18 @@ impl Workers {
 
     /// As [`Self::stop`], but an idle connection is not closed early, since a request could be
     /// on its way at that very moment.
-    pub fn close_after_next_request(&self) {
+    pub(crate) fn close_after_next_request(&self) {
         (0..self.count())
             .for_each(|worker| self.send(worker, WorkerCommand::CloseAfterNextRequest));
     }
 
     /// Has every connection close once its work is done.
-    pub fn stop(&self) {
+    pub(crate) fn stop(&self) {
         (0..self.count()).for_each(|worker| self.send(worker, WorkerCommand::Stop));
     }
 
     /// Closes every stream, now and from now on. Returns whether there were any.
-    pub async fn end_streams(&self) -> bool {
+    pub(crate) async fn end_streams(&self) -> bool {
         let ask = |worker| {
             let (done, answer) = oneshot::channel();
             self.send(worker, WorkerCommand::EndStreams(done));
@@ -162,7 +163,7 @@ impl Workers {
     }
 
     /// Ends the workers, which cuts any exchange that is still running.
-    pub async fn exit(&self) {
+    pub(crate) async fn exit(&self) {
         for worker in 0..self.count() {
             let (done, exited) = oneshot::channel();
             self.send(worker, WorkerCommand::Exit(done));

@@ -9,7 +9,7 @@ use crate::worker::Snapshot;
 
 /// Tables of held keys, by the name of their group.
 #[derive(Clone, Default)]
-pub struct Tables(BTreeMap<String, Arc<Table>>);
+pub(crate) struct Tables(BTreeMap<String, Arc<Table>>);
 
 impl FromIterator<Arc<Table>> for Tables {
     fn from_iter<T: IntoIterator<Item = Arc<Table>>>(tables: T) -> Self {
@@ -18,13 +18,13 @@ impl FromIterator<Arc<Table>> for Tables {
 }
 
 impl Tables {
-    pub fn of(snapshot: &Snapshot) -> Self {
+    pub(crate) fn of(snapshot: &Snapshot) -> Self {
         snapshot.pools.iter().filter_map(|pool| pool.members.held.clone()).collect()
     }
 
     /// Takes in a key's record from a process that runs beside this one, and may be behind it.
     /// Records of a group that holds no keys here are dropped.
-    pub fn merge(&self, record: Record, now: Now) {
+    pub(crate) fn merge(&self, record: Record, now: Now) {
         match record {
             Record::Key(key) => {
                 if let Some((table, saved)) = self.0.get(&key.group).zip(key.into_saved(now)) {
@@ -39,7 +39,7 @@ impl Tables {
     }
 
     /// Takes in a key's record from a state file, where the later of two records is right.
-    pub fn replay(&self, record: Record, now: Now) {
+    pub(crate) fn replay(&self, record: Record, now: Now) {
         if let Record::Key(key) = &record {
             self.0.get(&key.group).inspect(|table| table.forget(key.digest, now.process));
         }
@@ -47,11 +47,11 @@ impl Tables {
     }
 
     /// Restores the order of eviction after many keys have been taken in.
-    pub fn sort(&self) {
+    pub(crate) fn sort(&self) {
         self.0.values().for_each(|table| table.shards().for_each(|shard| table.sort(shard)));
     }
 
-    pub fn key_count(&self) -> usize {
+    pub(crate) fn key_count(&self) -> usize {
         self.0.values().map(|table| table.key_count()).sum()
     }
 
@@ -62,13 +62,13 @@ impl Tables {
 
 /// Follows the changes of some tables, for a reader that keeps a copy of them.
 #[derive(Default)]
-pub struct Feeds {
+pub(crate) struct Feeds {
     tables: Tables,
     /// One for each table.
     feeds: Vec<Feed>,
 }
 
-pub struct Changes {
+pub(crate) struct Changes {
     pub records: Vec<Record>,
     /// If not, the reader needs an [`Export`]: a table is new, or too many keys have changed.
     pub are_complete: bool,
@@ -76,7 +76,7 @@ pub struct Changes {
 
 impl Feeds {
     /// The changes since the last call. From now on it follows `tables`.
-    pub fn take(&mut self, tables: Tables, now: Now) -> Changes {
+    pub(crate) fn take(&mut self, tables: Tables, now: Now) -> Changes {
         let mut changes = Changes { records: Vec::new(), are_complete: true };
         for (group, feed) in self.tables.0.keys().zip(&self.feeds) {
             let changed = feed.take(now.process);
@@ -92,7 +92,7 @@ impl Feeds {
         changes
     }
 
-    pub fn export(&self) -> Export {
+    pub(crate) fn export(&self) -> Export {
         let tables = self.tables.0.values();
         Export(tables.flat_map(|table| table.shards().map(|it| (table.clone(), it))).collect())
     }
@@ -100,16 +100,16 @@ impl Feeds {
 
 /// Every key of some tables, in batches that are small enough not to hold up other work.
 #[derive(Default)]
-pub struct Export(Vec<(Arc<Table>, usize)>);
+pub(crate) struct Export(Vec<(Arc<Table>, usize)>);
 
 impl Export {
     const MIN_BATCH: usize = 1000;
 
-    pub fn is_finished(&self) -> bool {
+    pub(crate) fn is_finished(&self) -> bool {
         self.0.is_empty()
     }
 
-    pub fn next_batch(&mut self, now: Now) -> Vec<Record> {
+    pub(crate) fn next_batch(&mut self, now: Now) -> Vec<Record> {
         let mut records = Vec::new();
         while records.len() < Self::MIN_BATCH
             && let Some((table, shard)) = self.0.pop()

@@ -14,7 +14,7 @@ const SOCKET_NAME: &str = "control.sock";
 const BACKLOG: i32 = 128;
 
 #[derive(Debug, thiserror::Error)]
-pub enum StateDirError {
+pub(crate) enum StateDirError {
     #[error("another Ringway is using the state_dir {}; give each its own, or replace that one with `ringway upgrade`", .0.display())]
     InUse(PathBuf),
     #[error("cannot use the state_dir {}: {}; it has to be a directory that this user can write to", .0.display(), .1)]
@@ -22,7 +22,7 @@ pub enum StateDirError {
 }
 
 /// A directory that no other Ringway can use until this, and every copy of its lock, is closed.
-pub struct StateDir {
+pub(crate) struct StateDir {
     pub path: PathBuf,
     /// The directory itself is locked, since a lock file could be deleted.
     lock: File,
@@ -33,7 +33,7 @@ pub struct StateDir {
 impl StateDir {
     /// `lock` and `socket` come from the process that this one replaces. They are used if they
     /// belong to the same directory.
-    pub fn open(
+    pub(crate) fn open(
         path: &Path,
         lock: Option<OwnedFd>,
         socket: Option<OwnedFd>,
@@ -60,7 +60,7 @@ impl StateDir {
         Ok(Self { path: path.to_owned(), lock, socket })
     }
 
-    pub fn lock(&self) -> BorrowedFd<'_> {
+    pub(crate) fn lock(&self) -> BorrowedFd<'_> {
         self.lock.as_fd()
     }
 }
@@ -88,14 +88,14 @@ fn listen(directory: &Path) -> io::Result<UnixListener> {
 }
 
 /// A name for the control socket that fits in the 108 bytes of a Unix address.
-pub struct SocketPath {
+pub(crate) struct SocketPath {
     pub path: PathBuf,
     /// A long name goes through this descriptor, so it has to stay open.
     _directory: Option<File>,
 }
 
 impl SocketPath {
-    pub fn in_directory(directory: &Path) -> io::Result<Self> {
+    pub(crate) fn in_directory(directory: &Path) -> io::Result<Self> {
         let path = directory.join(SOCKET_NAME);
         if SockAddr::unix(&path).is_ok() {
             return Ok(Self { path, _directory: None });

@@ -12,16 +12,16 @@ use super::record::Record;
 
 /// Each call opens the file anew, so that one that was deleted is noticed.
 #[derive(Clone)]
-pub struct StateFile {
+pub(crate) struct StateFile {
     directory: PathBuf,
 }
 
 impl StateFile {
-    pub fn new(directory: &Path) -> Self {
+    pub(crate) fn new(directory: &Path) -> Self {
         Self { directory: directory.to_owned() }
     }
 
-    pub fn path(&self) -> PathBuf {
+    pub(crate) fn path(&self) -> PathBuf {
         self.directory.join("state")
     }
 
@@ -31,7 +31,7 @@ impl StateFile {
     }
 
     /// Returns the number of damaged lines.
-    pub fn read(&self, take: impl FnMut(Record)) -> Result<u64, ReadError> {
+    pub(crate) fn read(&self, take: impl FnMut(Record)) -> Result<u64, ReadError> {
         match open(&self.path(), OpenOptions::new().read(true)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(0),
             file => format::read(BufReader::new(file?), take),
@@ -39,29 +39,29 @@ impl StateFile {
     }
 
     /// Moves a file that cannot be read to where it will not be overwritten.
-    pub fn set_aside(&self) -> io::Result<PathBuf> {
+    pub(crate) fn set_aside(&self) -> io::Result<PathBuf> {
         let aside = self.directory.join("state.unread");
         fs::rename(self.path(), &aside).map(|()| aside)
     }
 
     /// `sync` makes the lines outlast a loss of power, and not only a kill.
-    pub fn append(&self, lines: &[u8], sync: bool) -> io::Result<()> {
+    pub(crate) fn append(&self, lines: &[u8], sync: bool) -> io::Result<()> {
         let mut file = open(&self.path(), OpenOptions::new().append(true))?;
         file.write_all(lines)?;
         if sync { file.sync_data() } else { Ok(()) }
     }
 
-    pub fn begin_replacement(&self) -> io::Result<()> {
+    pub(crate) fn begin_replacement(&self) -> io::Result<()> {
         self.discard_replacement();
         let mut file = open(&self.replacement(), OpenOptions::new().write(true).create_new(true))?;
         file.write_all(&format::encode([&Record::Format(format::VERSION)]))
     }
 
-    pub fn append_to_replacement(&self, lines: &[u8]) -> io::Result<()> {
+    pub(crate) fn append_to_replacement(&self, lines: &[u8]) -> io::Result<()> {
         open(&self.replacement(), OpenOptions::new().append(true))?.write_all(lines)
     }
 
-    pub fn finish_replacement(&self) -> io::Result<()> {
+    pub(crate) fn finish_replacement(&self) -> io::Result<()> {
         open(&self.replacement(), OpenOptions::new().append(true))?.sync_data()?;
         fs::rename(self.replacement(), self.path())?;
         // Some file systems cannot sync a directory. The file is in place all the same.
@@ -69,7 +69,7 @@ impl StateFile {
         Ok(())
     }
 
-    pub fn discard_replacement(&self) {
+    pub(crate) fn discard_replacement(&self) {
         let _ = fs::remove_file(self.replacement());
     }
 }

@@ -1,15 +1,16 @@
 //! The state file's format. Each line is the CRC-32 of a record's JSON as eight hex digits, a
-//! space, and that JSON. No line depends on another, so damage costs only the lines that it touches.
+//! space, and that JSON. No line depends on another, so damage costs only the lines that it
+//! touches.
 
 use std::io::{self, BufRead, Read};
 
 use super::record::Record;
 
-pub const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 1;
 /// A longer line is damaged, and is skipped without being kept in memory.
 const MAX_LINE: u64 = 64 * 1024;
 
-pub fn encode<'a>(records: impl IntoIterator<Item = &'a Record>) -> Vec<u8> {
+pub(crate) fn encode<'a>(records: impl IntoIterator<Item = &'a Record>) -> Vec<u8> {
     let mut lines = Vec::new();
     for record in records {
         let json = serde_json::to_string(record).expect("a record has only strings and numbers");
@@ -25,7 +26,7 @@ fn decode(line: &[u8]) -> Option<Record> {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum ReadError {
+pub(crate) enum ReadError {
     #[error("it has format {0}, and this release reads format {VERSION}")]
     UnknownVersion(u32),
     #[error("{0}")]
@@ -33,7 +34,7 @@ pub enum ReadError {
 }
 
 /// Gives `take` each intact key and drain, in order, and returns the number of damaged lines.
-pub fn read(mut file: impl BufRead, mut take: impl FnMut(Record)) -> Result<u64, ReadError> {
+pub(crate) fn read(mut file: impl BufRead, mut take: impl FnMut(Record)) -> Result<u64, ReadError> {
     let mut damaged = 0;
     let mut line = Vec::new();
     while let length @ 1.. = file.by_ref().take(MAX_LINE).read_until(b'\n', &mut line)? {

@@ -30,7 +30,7 @@ const MIN_APPENDED_BYTES: u64 = 1 << 20;
 static DISK: Offload = Offload::new("state");
 
 /// Takes in what the state file has. A file that is damaged or cannot be read costs a warning.
-pub async fn restore(directory: &Path, process: &Process) {
+pub(crate) async fn restore(directory: &Path, process: &Process) {
     let file = StateFile::new(directory);
     let tables = Tables::of(&process.snapshot());
     let read = move || {
@@ -60,15 +60,15 @@ fn log_reading(file: &StateFile, result: Result<u64, ReadError>, keys: usize) {
     }
 }
 
-pub struct Journal {
+pub(crate) struct Journal {
     flushes: mpsc::Sender<oneshot::Sender<bool>>,
     task: Cell<Option<Task>>,
 }
 
 impl Journal {
-    pub fn start(directory: &Path, process: Rc<Process>) -> Self {
+    pub(crate) fn start(directory: &Path, process: Rc<Process>) -> Self {
         let (flushes, requests) = mpsc::channel(1);
-        let writer = Writer {
+        let writer = JournalWriter {
             file: StateFile::new(directory),
             process,
             feeds: Feeds::default(),
@@ -86,7 +86,7 @@ impl Journal {
     }
 
     /// Writes what is left, and nothing after that.
-    pub async fn close(&self) {
+    pub(crate) async fn close(&self) {
         if !self.flush().await {
             warn!("the state file is incomplete");
         }
@@ -94,7 +94,7 @@ impl Journal {
     }
 
     /// Returns whether everything up to now is on disk.
-    pub async fn flush(&self) -> bool {
+    pub(crate) async fn flush(&self) -> bool {
         let (done, result) = oneshot::channel();
         let flush = async {
             self.flushes.send(done).await.ok()?;
@@ -104,7 +104,7 @@ impl Journal {
     }
 }
 
-struct Writer {
+struct JournalWriter {
     file: StateFile,
     process: Rc<Process>,
     feeds: Feeds,
@@ -116,18 +116,18 @@ struct Writer {
     /// What this process has written to the present file.
     size: u64,
     size_when_replaced: u64,
-    replacement: Option<Replacement>,
+    replacement: Option<NextFile>,
     retry_at: Instant,
     log_throttle: Throttle,
 }
 
 /// The next file, while it is being written. Changes go to both files meanwhile.
-struct Replacement {
+struct NextFile {
     export: Export,
     size: u64,
 }
 
-impl Writer {
+impl JournalWriter {
     async fn run(mut self, mut flushes: mpsc::Receiver<oneshot::Sender<bool>>) {
         let mut flush: Option<oneshot::Sender<bool>> = None;
         loop {
@@ -201,7 +201,7 @@ impl Writer {
         let is_first = self.replacement.is_none();
         let mut replacement = self.replacement.take().unwrap_or_else(|| {
             lines = format::encode(&self.drains());
-            Replacement { export: self.feeds.export(), size: 0 }
+            NextFile { export: self.feeds.export(), size: 0 }
         });
         lines.extend(format::encode(&replacement.export.next_batch(now)));
         replacement.size += lines.len() as u64;

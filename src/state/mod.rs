@@ -3,11 +3,11 @@
 mod changes;
 mod directory;
 mod file;
-pub mod format;
+pub(crate) mod format;
 mod journal;
 mod record;
 
-pub use changes::{Export, Feeds, Tables};
-pub use directory::{SocketPath, StateDir, StateDirError};
-pub use journal::{Journal, restore};
-pub use record::{Now, Record};
+pub(crate) use changes::{Export, Feeds, Tables};
+pub(crate) use directory::{SocketPath, StateDir, StateDirError};
+pub(crate) use journal::{Journal, restore};
+pub(crate) use record::{Now, Record};

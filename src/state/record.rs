@@ -13,10 +13,10 @@ const CLOCK_ERROR_MILLIS: u64 = 500;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Record {
+pub(crate) enum Record {
     /// The version of a state file, on its first line.
     Format(u32),
-    Key(HeldKey),
+    Key(KeyLine),
     Removed {
         group: String,
         #[serde(serialize_with = "write_digest", deserialize_with = "read_digest")]
@@ -26,7 +26,7 @@ pub enum Record {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct HeldKey {
+pub(crate) struct KeyLine {
     pub group: String,
     #[serde(serialize_with = "write_digest", deserialize_with = "read_digest")]
     pub digest: Digest,
@@ -41,22 +41,22 @@ pub struct HeldKey {
 
 /// One moment on the process's own clock and on the wall clock, which other processes share.
 #[derive(Clone, Copy)]
-pub struct Now {
+pub(crate) struct Now {
     pub process: Time,
     pub unix_millis: u64,
 }
 
 impl Now {
-    pub fn read() -> Self {
+    pub(crate) fn read() -> Self {
         Self { process: clock::micros_now(), unix_millis: clock::unix_millis() }
     }
 }
 
 impl Record {
     /// The group and the digest, for a record of a key.
-    pub fn key(&self) -> Option<(String, Digest)> {
+    pub(crate) fn key(&self) -> Option<(String, Digest)> {
         match self {
-            Self::Key(HeldKey { group, digest, .. }) | Self::Removed { group, digest } => {
+            Self::Key(KeyLine { group, digest, .. }) | Self::Removed { group, digest } => {
                 Some((group.clone(), *digest))
             }
             Self::Format(_) | Self::Drain(_) => None,
@@ -64,11 +64,11 @@ impl Record {
     }
 
     /// Whether this says no more than `earlier` did.
-    pub fn repeats(&self, earlier: &Self) -> bool {
+    pub(crate) fn repeats(&self, earlier: &Self) -> bool {
         match (self, earlier) {
             (Self::Key(key), Self::Key(earlier)) => {
                 key.until <= earlier.until.saturating_add(CLOCK_ERROR_MILLIS)
-                    && *earlier == HeldKey { until: earlier.until, ..key.clone() }
+                    && *earlier == KeyLine { until: earlier.until, ..key.clone() }
             }
             _ => self == earlier,
         }
@@ -80,13 +80,13 @@ impl Record {
             KeyChange::Removed(digest) => Self::Removed { group, digest },
             KeyChange::Held(SavedKey { digest, upstream, rank, origin, moves, lifetime }) => {
                 let until = now.unix_millis + lifetime.as_millis() as u64;
-                Self::Key(HeldKey { group, digest, upstream, rank, origin, moves, until })
+                Self::Key(KeyLine { group, digest, upstream, rank, origin, moves, until })
             }
         }
     }
 }
 
-impl HeldKey {
+impl KeyLine {
     /// `None` if it has expired.
     pub(super) fn into_saved(self, now: Now) -> Option<SavedKey> {
         let Self { digest, upstream, rank, origin, moves, until, .. } = self;

@@ -5,9 +5,9 @@ use rustls::crypto::aws_lc_rs::{default_provider, kx_group};
 use rustls::server::ClientHello;
 use rustls::{CipherSuite, NamedGroup};
 
-pub const ALPN_HTTP1: &[u8] = b"http/1.1";
-pub const ALPN_HTTP2: &[u8] = b"h2";
-pub const PROVIDER_FITS: &str = "the default provider has TLS 1.2 and 1.3";
+pub(crate) const ALPN_HTTP1: &[u8] = b"http/1.1";
+pub(crate) const ALPN_HTTP2: &[u8] = b"h2";
+pub(crate) const PROVIDER_FITS: &str = "the default provider has TLS 1.2 and 1.3";
 
 const AES_128: [CipherSuite; 3] = [
     CipherSuite::TLS13_AES_128_GCM_SHA256,
@@ -22,7 +22,7 @@ const CHACHA: [CipherSuite; 3] = [
 
 /// Returns rustls's algorithms with the post-quantum key exchange first and then the cheapest. As a
 /// client, rustls sends key shares for the first two groups, and these two share one X25519 key.
-pub fn provider() -> CryptoProvider {
+pub(crate) fn provider() -> CryptoProvider {
     use kx_group::{SECP256R1, SECP384R1, X25519, X25519MLKEM768};
     let mut provider = default_provider();
     provider.kx_groups = vec![X25519MLKEM768, X25519, SECP256R1, SECP384R1];
@@ -32,13 +32,13 @@ pub fn provider() -> CryptoProvider {
 
 /// Whether the client has probably sent a key share for P-384. rustls does not expose the key
 /// shares, but clients send one for the first curve that they list.
-pub fn leads_with_p384(hello: &ClientHello) -> bool {
+pub(crate) fn leads_with_p384(hello: &ClientHello) -> bool {
     use NamedGroup::{X25519, secp256r1, secp384r1};
     let mut groups = hello.named_groups().unwrap_or_default().iter();
     groups.find(|group| matches!(group, X25519 | secp256r1 | secp384r1)) == Some(&secp384r1)
 }
 
-pub fn leads_with_chacha(hello: &ClientHello) -> bool {
+pub(crate) fn leads_with_chacha(hello: &ClientHello) -> bool {
     // Browsers list a reserved cipher first (GREASE, RFC 8701).
     let mut suites = hello.cipher_suites().iter();
     let first = suites.find(|suite| !matches!(suite, CipherSuite::Unknown(_)));

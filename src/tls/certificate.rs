@@ -14,7 +14,7 @@ use x509_cert::name::Name;
 
 /// A certificate chain with its private key, which a listener or a pool presents to its peers.
 #[derive(Clone)]
-pub struct Certificate {
+pub(crate) struct Certificate {
     pub cert: PathBuf,
     pub key: PathBuf,
     /// The end of its validity, in seconds since 1970.
@@ -24,7 +24,7 @@ pub struct Certificate {
 }
 
 #[derive(Debug)]
-pub struct CertificateFields {
+pub(crate) struct CertificateFields {
     pub subject: Name,
     pub public_key: SubjectPublicKeyInfoDer<'static>,
     /// The DNS names in lower case, or `None` if there is no subjectAltName extension.
@@ -34,7 +34,7 @@ pub struct CertificateFields {
 }
 
 impl CertificateFields {
-    pub fn parse(der: &[u8]) -> Option<Self> {
+    pub(crate) fn parse(der: &[u8]) -> Option<Self> {
         // The raw profile accepts the overlong serial numbers that some private authorities issue.
         let certificate = CertificateInner::<Raw>::from_der(der).ok()?;
         let fields = certificate.tbs_certificate();
@@ -55,7 +55,7 @@ impl CertificateFields {
         })
     }
 
-    pub fn check_dates(&self, now: UnixTime) -> Result<(), CertificateError> {
+    pub(crate) fn check_dates(&self, now: UnixTime) -> Result<(), CertificateError> {
         match now.as_secs() {
             now if now < self.not_before => Err(CertificateError::NotValidYet),
             now if now > self.not_after => Err(CertificateError::Expired),

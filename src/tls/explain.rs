@@ -9,7 +9,7 @@ const NOT_TRUSTED: &str = "the upstream's certificate is not trusted; set `tls.c
 
 /// Explains an error from the handshake or from the first read. A TLS 1.3 server's refusal of a
 /// client certificate arrives only with that read.
-pub fn explain_tls_error(error: &io::Error) -> String {
+pub(crate) fn explain_tls_error(error: &io::Error) -> String {
     use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
     match error.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(Error::InvalidCertificate(fault)) => of_certificate(fault),
@@ -33,7 +33,7 @@ pub fn explain_tls_error(error: &io::Error) -> String {
 
 /// The same for the store or the Kubernetes API, which have a `ca` but none of a pool's other TLS
 /// settings.
-pub fn explain_service_tls_error(error: &io::Error, service: &str) -> String {
+pub(crate) fn explain_service_tls_error(error: &io::Error, service: &str) -> String {
     let explained = explain_tls_error(error).replace("upstream", service).replace("tls.ca`", "ca`");
     match explained.split_once("; ") {
         Some((cause, advice)) if advice.contains("`tls") => cause.to_owned(),

@@ -7,9 +7,9 @@ mod server;
 mod subject;
 mod verify;
 
-pub use algorithms::{ALPN_HTTP1, ALPN_HTTP2};
-pub use certificate::{Certificate, CertificateFields};
-pub use explain::{explain_service_tls_error, explain_tls_error};
-pub use server::ServerTls;
-pub use subject::subject_of;
-pub use verify::{ClientVerifier, client_config};
+pub(crate) use algorithms::{ALPN_HTTP1, ALPN_HTTP2};
+pub(crate) use certificate::{Certificate, CertificateFields};
+pub(crate) use explain::{explain_service_tls_error, explain_tls_error};
+pub(crate) use server::ServerTls;
+pub(crate) use subject::subject_of;
+pub(crate) use verify::{ClientVerifier, client_config};

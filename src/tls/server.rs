@@ -26,7 +26,7 @@ use super::verify::ClientVerifier;
 static TICKETER: LazyLock<Result<Arc<dyn ProducesTickets>, rustls::Error>> =
     LazyLock::new(Ticketer::new);
 
-pub struct ServerTls {
+pub(crate) struct ServerTls {
     /// This serves nearly all clients. It lacks P-384, because rustls would choose that for any
     /// client that lists it, and a client that sent a key share for another group would need a
     /// second round trip.
@@ -40,7 +40,7 @@ pub struct ServerTls {
 
 impl ServerTls {
     /// Makes the handshake that is cheapest for this client.
-    pub async fn accept<S>(&self, socket: S) -> io::Result<TlsStream<S>>
+    pub(crate) async fn accept<S>(&self, socket: S) -> io::Result<TlsStream<S>>
     where
         S: AsyncRead + AsyncWrite + Unpin,
     {
@@ -54,7 +54,7 @@ impl ServerTls {
     }
 
     /// `verifier` checks clients' certificates against the file `client_ca`.
-    pub fn new(
+    pub(crate) fn new(
         certificates: Vec<Certificate>,
         client_ca: Option<PathBuf>,
         verifier: Option<Arc<ClientVerifier>>,

@@ -35,7 +35,7 @@ const SHORT_NAMES: &[(&str, &str)] = &[
 
 /// Formats the subject by RFC 4514, like nginx's `$ssl_client_s_dn`. The result is printable ASCII,
 /// so it can be a header's value.
-pub fn subject_of(certificate: &CertificateDer) -> Option<String> {
+pub(crate) fn subject_of(certificate: &CertificateDer) -> Option<String> {
     let mut parts = Vec::new();
     for part in CertificateFields::parse(certificate)?.subject.iter_rdn() {
         let mut attributes = part.iter().map(attribute_text).collect::<Option<Vec<_>>>()?;

@@ -25,7 +25,7 @@ struct UpstreamVerifier {
 }
 
 #[derive(Debug)]
-pub struct ClientVerifier {
+pub(crate) struct ClientVerifier {
     issued: Arc<dyn ClientCertVerifier>,
     listed: Listed,
 }
@@ -68,7 +68,7 @@ fn store_of(roots: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
 
 /// The settings for connections to a server whose certificate is issued by one of `roots` or is
 /// one of `listed`. Returns `None` if no root is usable.
-pub fn client_config(
+pub(crate) fn client_config(
     roots: Vec<CertificateDer<'static>>,
     listed: Vec<CertificateDer<'static>>,
     identity: Option<&Certificate>,
@@ -130,7 +130,7 @@ impl ServerCertVerifier for UpstreamVerifier {
 
 impl ClientVerifier {
     /// Returns `None` if no certificate is usable.
-    pub fn new(listed: Vec<CertificateDer<'static>>) -> Option<Self> {
+    pub(crate) fn new(listed: Vec<CertificateDer<'static>>) -> Option<Self> {
         let roots = store_of(listed.clone());
         let issued = WebPkiClientVerifier::builder_with_provider(roots, provider().into());
         Some(Self { issued: issued.build().ok()?, listed: Listed::new(listed) })

@@ -10,7 +10,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 
 use super::Upstream;
 use super::dial::DialError;
-use super::health::{Health, Observation};
+use super::health::{Health, HealthSignal};
 use crate::config::HealthCheck;
 use crate::net::Task;
 use crate::protocol::failure::Failure;
@@ -21,17 +21,17 @@ use crate::runtime::clock;
 const PHASES: u32 = 32;
 
 /// Sends one check. Tests on a paused clock supply one that needs no socket.
-pub type Prober =
+pub(crate) type Prober =
     Rc<dyn for<'a> Fn(&'a Upstream, &'a HealthCheck) -> LocalBoxFuture<'a, Result<(), DialError>>>;
 
 /// Checks one upstream until it is dropped.
-pub struct Checker {
+pub(crate) struct Checker {
     pub settings: HealthCheck,
     _task: Task,
 }
 
 impl Checker {
-    pub fn start(upstream: Arc<Upstream>, settings: &HealthCheck, prober: Prober) -> Self {
+    pub(crate) fn start(upstream: Arc<Upstream>, settings: &HealthCheck, prober: Prober) -> Self {
         // A random phase spreads a pool's checks, and those of replicas, over the interval.
         let phase = settings.interval / PHASES * fastrand::u32(1..=PHASES);
         let mut ticks = interval_at(Instant::now() + phase, settings.interval);
@@ -49,7 +49,7 @@ impl Checker {
 
 impl Upstream {
     /// Whether it works although it is not up: it is ejected, or has yet to pass `rise` checks.
-    pub fn is_recovering(&self) -> bool {
+    pub(crate) fn is_recovering(&self) -> bool {
         match self.health.get() {
             Health::Ejected { failed_checks: 0, .. } | Health::Down { passed_checks: 1.., .. } => {
                 true
@@ -63,17 +63,17 @@ impl Upstream {
         }
     }
 
-    pub fn has_passed_check_since(&self, unix_millis: u64) -> bool {
+    pub(crate) fn has_passed_check_since(&self, unix_millis: u64) -> bool {
         self.last_passed_check.load(Relaxed) >= unix_millis
     }
 
     /// Finds out whether it takes connections, as a request would.
-    pub async fn test_connection(&self, limit: Duration) {
+    pub(crate) async fn test_connection(&self, limit: Duration) {
         let _ = self.dial_for_request(limit, self.dial(self.endpoint.protocol, None, limit)).await;
     }
 
     /// Runs one check and applies its result.
-    pub async fn check(&self, settings: &HealthCheck, prober: &Prober) {
+    pub(crate) async fn check(&self, settings: &HealthCheck, prober: &Prober) {
         let responses_before = self.responses_at_last_check.swap(self.good_responses(), Relaxed);
         let began = clock::unix_millis();
         let result = timeout(settings.timeout, prober(self, settings)).await;
@@ -85,20 +85,20 @@ impl Upstream {
         let observation = match result.as_ref().map_err(|error| error.failure) {
             Ok(()) => {
                 self.last_passed_check.store(began, Relaxed);
-                Observation::CheckPassed
+                HealthSignal::CheckPassed
             }
             // Our own lack of sockets must not empty the ring.
             Err(Failure::Exhausted) => return,
-            Err(Failure::ConnectTimeout) => Observation::CheckTimedOut {
+            Err(Failure::ConnectTimeout) => HealthSignal::CheckTimedOut {
                 requests_answered: self.good_responses() != responses_before,
             },
             // A refusal on a separate health port says nothing of the port that serves requests.
-            Err(failure) => Observation::CheckFailed {
+            Err(failure) => HealthSignal::CheckFailed {
                 refused: failure == Failure::ConnectRefused && settings.port.is_none(),
             },
         };
         if settings.port.is_none() {
-            self.health.note_refusal(observation == Observation::CheckFailed { refused: true });
+            self.health.note_refusal(observation == HealthSignal::CheckFailed { refused: true });
         }
         let health = self.health.observe(observation, settings);
         match (result, health) {

@@ -23,7 +23,7 @@ const CODEC_IDLE_TIME: Duration = Duration::from_millis(500);
 /// How many new HTTP/2 connections a request waits for, only to find them full.
 const MAX_DIALS_WAITED_FOR: usize = 8;
 
-pub struct ConnectionPool {
+pub(crate) struct ConnectionPool {
     pub upstream: Arc<Upstream>,
     /// The most recently used one is last, and is taken first: it is the least likely to be closed.
     idle: RefCell<Vec<PooledConnection>>,
@@ -39,11 +39,11 @@ pub struct ConnectionPool {
 struct PooledConnection {
     connection: http1::IdleConnection,
     since: Instant,
-    options: ConnectionOptions,
+    options: ReuseLimits,
 }
 
 #[derive(Clone, Copy)]
-struct ConnectionOptions {
+struct ReuseLimits {
     epoch: u32,
     /// How long it may be idle, from the upstream's `Keep-Alive` header.
     max_idle: Duration,
@@ -57,7 +57,7 @@ struct PendingConnect {
 
 /// What a request asks of a connection that is already open.
 #[derive(Clone, Copy)]
-pub struct ConnectionNeeds {
+pub(crate) struct ConnectionNeeds {
     pub protocol: Protocol,
     pub keeps_header_case: bool,
     pub max_idle: Duration,
@@ -66,22 +66,26 @@ pub struct ConnectionNeeds {
 }
 
 /// A connection that one attempt is using. Dropping it closes an HTTP/1 connection.
-pub struct Checkout {
+pub(crate) struct Checkout {
     pub request: UpstreamRequest,
     /// `None` for a connection that has had no other request.
     pub was_idle_for: Option<Duration>,
     pool: Rc<ConnectionPool>,
-    options: ConnectionOptions,
+    options: ReuseLimits,
 }
 
 impl ConnectionPool {
-    pub fn new(upstream: Arc<Upstream>) -> Rc<Self> {
+    pub(crate) fn new(upstream: Arc<Upstream>) -> Rc<Self> {
         let (idle, multiplexed, dials, is_retired) = Default::default();
         let max_streams = Cell::new(usize::MAX);
         Rc::new(Self { upstream, idle, multiplexed, dials, max_streams, is_retired })
     }
 
-    pub fn reuse(self: &Rc<Self>, needs: ConnectionNeeds, now: Instant) -> Option<Box<Checkout>> {
+    pub(crate) fn reuse(
+        self: &Rc<Self>,
+        needs: ConnectionNeeds,
+        now: Instant,
+    ) -> Option<Box<Checkout>> {
         let epoch = self.upstream.epoch();
         if needs.protocol == Protocol::Http2 {
             let multiplexed = self.multiplexed.borrow();
@@ -111,14 +115,13 @@ impl ConnectionPool {
         }
     }
 
-    pub async fn connect(
+    pub(crate) async fn connect(
         self: &Rc<Self>,
         ConnectionNeeds { protocol, keeps_header_case, .. }: ConnectionNeeds,
         limit: Duration,
     ) -> Result<Box<Checkout>, DialError> {
         if protocol == Protocol::Http1 {
-            let options =
-                ConnectionOptions { epoch: self.upstream.epoch(), max_idle: Duration::MAX };
+            let options = ReuseLimits { epoch: self.upstream.epoch(), max_idle: Duration::MAX };
             let dial = self.upstream.dial(protocol, None, limit);
             let stream = self.upstream.dial_for_request(limit, dial).await?;
             let request =
@@ -164,7 +167,7 @@ impl ConnectionPool {
 
     fn open_stream(self: &Rc<Self>, open: &Rc<http2::UpstreamConnection>) -> Box<Checkout> {
         let was_idle_for = (!open.is_unused()).then_some(Duration::ZERO);
-        let options = ConnectionOptions { epoch: 0, max_idle: Duration::MAX };
+        let options = ReuseLimits { epoch: 0, max_idle: Duration::MAX };
         self.check_out(
             UpstreamRequest::Http2(http2::UpstreamRequest::new(open.clone())),
             was_idle_for,
@@ -178,7 +181,7 @@ impl ConnectionPool {
         self: &Rc<Self>,
         request: UpstreamRequest,
         idle: Option<Duration>,
-        options: ConnectionOptions,
+        options: ReuseLimits,
     ) -> Box<Checkout> {
         Box::new(Checkout { request, was_idle_for: idle, pool: self.clone(), options })
     }
@@ -195,7 +198,7 @@ impl ConnectionPool {
     }
 
     /// Closes the connections that have expired or that the upstream has closed.
-    pub fn sweep(&self, now: Instant, max_idle: Duration) {
+    pub(crate) fn sweep(&self, now: Instant, max_idle: Duration) {
         self.idle.borrow_mut().retain_mut(|idle| {
             idle.connection.socket().set_waker(&Context::from_waker(Waker::noop()));
             let idle_for = now.duration_since(idle.since);
@@ -215,7 +218,7 @@ impl ConnectionPool {
     }
 
     /// For an upstream that has left its pool: its requests finish, and nothing is kept.
-    pub fn retire(&self) {
+    pub(crate) fn retire(&self) {
         self.is_retired.set(true);
         self.idle.take();
         self.multiplexed.take();
@@ -225,13 +228,13 @@ impl ConnectionPool {
 
 impl Checkout {
     /// Takes note of a `Keep-Alive` header, to close the connection before the upstream does.
-    pub fn follow_keep_alive(&mut self, announcement: &HeaderValue) {
+    pub(crate) fn follow_keep_alive(&mut self, announcement: &HeaderValue) {
         self.options.max_idle =
             keep_alive::announced(announcement).unwrap_or(self.options.max_idle);
     }
 
     /// Learns what a failed attempt says about the upstream's connections.
-    pub fn note_failure(&self, failed: &SendError) {
+    pub(crate) fn note_failure(&self, failed: &SendError) {
         match (&self.request, self.was_idle_for) {
             // A shared connection that let a request time out may be dead without anyone knowing.
             (UpstreamRequest::Http2(request), _)
@@ -247,7 +250,7 @@ impl Checkout {
     }
 
     /// Frees the connection for the next request, if the exchange on it is over.
-    pub fn release(self, now: Instant) {
+    pub(crate) fn release(self, now: Instant) {
         let Self { request: UpstreamRequest::Http1(request), pool, options, .. } = self else {
             return;
         };

@@ -22,7 +22,7 @@ const NO_H2: &str = "the upstream does not offer h2 in its TLS handshake; enable
 const FULL_QUEUE_RETRY: Duration = Duration::from_millis(5);
 
 #[derive(Clone)]
-pub struct DialError {
+pub(crate) struct DialError {
     pub failure: Failure,
     /// For the log only, since it may hold an address that clients should not see.
     pub detail: String,

@@ -14,7 +14,7 @@ const MAX_EJECTION_FACTOR: u32 = 32;
 
 /// Each count is of checks in a row.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub enum Health {
+pub(crate) enum Health {
     #[default]
     Unchecked,
     Up {
@@ -40,7 +40,7 @@ pub enum Health {
 
 /// An unbroken time in which an upstream is not up.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Outage {
+pub(crate) struct Outage {
     pub since: Instant,
     /// The last sign of it was a refused connection, so its process has probably ended. After any
     /// other failure the process may still be running, with its sessions.
@@ -48,13 +48,13 @@ pub struct Outage {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Ejection {
+pub(crate) struct Ejection {
     pub length: Duration,
     ends: Instant,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Observation {
+pub(crate) enum HealthSignal {
     CheckPassed,
     CheckFailed {
         refused: bool,
@@ -75,8 +75,13 @@ pub enum Observation {
 
 impl Health {
     /// The one transition function.
-    pub fn after(self, observation: Observation, settings: &HealthCheck, now: Instant) -> Self {
-        use Observation::*;
+    pub(crate) fn after(
+        self,
+        observation: HealthSignal,
+        settings: &HealthCheck,
+        now: Instant,
+    ) -> Self {
+        use HealthSignal::*;
         match (self, observation) {
             (_, CheckPassed) => self.after_passed_check(settings, now),
             (Self::Up { last_ejection, .. }, CheckTimedOut { requests_answered: true }) => {
@@ -100,15 +105,15 @@ impl Health {
         }
     }
 
-    pub fn is_up(self) -> bool {
+    pub(crate) fn is_up(self) -> bool {
         matches!(self, Self::Up { .. })
     }
 
-    pub fn is_ejected(self) -> bool {
+    pub(crate) fn is_ejected(self) -> bool {
         matches!(self, Self::Ejected { .. })
     }
 
-    pub fn outage(self) -> Option<Outage> {
+    pub(crate) fn outage(self) -> Option<Outage> {
         match self {
             Self::Unchecked | Self::Up { .. } => None,
             Self::Ejected { since, .. } => Some(Outage { since, refuses_connections: false }),
@@ -193,14 +198,14 @@ impl Ejection {
 /// [`Health`] for another process, which has another clock. Counts of checks begin anew there.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum SavedHealth {
+pub(crate) enum SavedHealth {
     Up,
     Ejected { lasted: Duration, length: Duration, left: Duration },
     Down { lasted: Duration, refuses_connections: bool },
 }
 
 impl Health {
-    pub fn save(self, now: Instant) -> SavedHealth {
+    pub(crate) fn save(self, now: Instant) -> SavedHealth {
         match self {
             Self::Up { .. } => SavedHealth::Up,
             Self::Ejected { since, ejection: Ejection { length, ends }, .. } => {
@@ -217,7 +222,7 @@ impl Health {
 }
 
 impl SavedHealth {
-    pub fn restore(self, now: Instant) -> Health {
+    pub(crate) fn restore(self, now: Instant) -> Health {
         let since = |lasted| now.checked_sub(lasted).unwrap_or(now);
         match self {
             Self::Up => {
@@ -236,7 +241,7 @@ impl SavedHealth {
 
 #[cfg(test)]
 mod tests {
-    use super::Observation::*;
+    use super::HealthSignal::*;
     use super::*;
 
     /// Makes one observation every 2 s, with `fall = 2` and `rise = 2`. Returns the initial of each

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::time::Instant;
 
-use super::health::{Health, Observation};
+use super::health::{Health, HealthSignal};
 use crate::config::HealthCheck;
 use crate::protocol::failure::Failure;
 use crate::runtime::clock;
@@ -14,9 +14,9 @@ use crate::runtime::clock;
 const FAILURES_IN_A_ROW: u32 = 3;
 
 /// Called, from any thread, when a pool may need a new ring.
-pub type OnHealthChange = Arc<dyn Fn() + Send + Sync>;
+pub(crate) type OnHealthChange = Arc<dyn Fn() + Send + Sync>;
 
-pub struct HealthTracker {
+pub(crate) struct HealthTracker {
     /// Workers never take this lock. They only write the atomics below.
     record: Mutex<HealthRecord>,
     failed_connects: AtomicU32,
@@ -34,7 +34,7 @@ struct HealthRecord {
 }
 
 #[derive(Debug, Clone, serde::Serialize)]
-pub struct LastFailure {
+pub(crate) struct LastFailure {
     /// In seconds since 1970.
     pub time: f64,
     pub cause: String,
@@ -52,32 +52,32 @@ impl HealthTracker {
     }
 
     /// Carries on from `old`, which tracked the same server under other connection settings.
-    pub fn inherit(&self, old: &Self) {
+    pub(crate) fn inherit(&self, old: &Self) {
         *self.record() = old.record().clone();
     }
 
     /// Carries on from the process that this one replaces.
-    pub fn restore(&self, health: Health) {
+    pub(crate) fn restore(&self, health: Health) {
         self.record().health = health;
         self.note_refusal(health.outage().is_some_and(|outage| outage.refuses_connections));
     }
 
-    pub fn get(&self) -> Health {
+    pub(crate) fn get(&self) -> Health {
         self.record().health
     }
 
-    pub fn last_failure(&self) -> Option<LastFailure> {
+    pub(crate) fn last_failure(&self) -> Option<LastFailure> {
         self.record().last_failure.clone()
     }
 
     /// Whether anything has failed since its last success, so that its address may be out of date.
-    pub fn is_failing(&self) -> bool {
+    pub(crate) fn is_failing(&self) -> bool {
         !matches!(self.get(), Health::Up { failed_checks: 0, .. })
             || self.failed_connects.load(Relaxed) > 0
     }
 
     /// Makes a transition, and returns the new state.
-    pub fn observe(&self, observation: Observation, settings: &HealthCheck) -> Health {
+    pub(crate) fn observe(&self, observation: HealthSignal, settings: &HealthCheck) -> Health {
         let mut record = self.record();
         let before = record.health;
         record.health = before.after(observation, settings, Instant::now());
@@ -100,7 +100,7 @@ impl HealthTracker {
 
     /// Whether the last connect to it, by a check or by a request, was refused. This is known
     /// before enough has failed to make it down.
-    pub fn is_refusing(&self) -> bool {
+    pub(crate) fn is_refusing(&self) -> bool {
         self.last_connect_was_refused.load(Relaxed)
     }
 
@@ -111,13 +111,13 @@ impl HealthTracker {
         }
     }
 
-    pub fn note_connect(&self, result: Result<(), Failure>) {
+    pub(crate) fn note_connect(&self, result: Result<(), Failure>) {
         self.note_refusal(result == Err(Failure::ConnectRefused));
         self.count(&self.failed_connects, result.is_err());
     }
 
     /// Counts a request that has met its pool's `eject_on`, or has not.
-    pub fn note_request(&self, has_failed: bool) {
+    pub(crate) fn note_request(&self, has_failed: bool) {
         self.count(&self.failed_requests, has_failed);
     }
 
@@ -133,21 +133,21 @@ impl HealthTracker {
 
     /// What requests show of an upstream that is up, if enough of them have failed in a row. Its
     /// pool then calls [`Self::take_out`], or [`Self::spare`] if it cannot do without it.
-    pub fn failing_traffic(&self) -> Option<Observation> {
+    pub(crate) fn failing_traffic(&self) -> Option<HealthSignal> {
         let refused = self.is_refusing();
         let counts = [
-            (&self.failed_connects, Observation::ConnectsFailed { refused }),
-            (&self.failed_requests, Observation::RequestsFailed),
+            (&self.failed_connects, HealthSignal::ConnectsFailed { refused }),
+            (&self.failed_requests, HealthSignal::RequestsFailed),
         ];
         let reached = counts.iter().find(|(count, _)| count.load(Relaxed) >= FAILURES_IN_A_ROW);
         reached.map(|&(_, observation)| observation).filter(|_| self.get().is_up())
     }
 
-    pub fn spare(&self) {
+    pub(crate) fn spare(&self) {
         self.record().was_spared = true;
     }
 
-    pub fn take_out(&self, observation: Observation, settings: &HealthCheck) {
+    pub(crate) fn take_out(&self, observation: HealthSignal, settings: &HealthCheck) {
         let what = match self.observe(observation, settings) {
             Health::Ejected { ejection, .. } => {
                 let length = humantime::format_duration(ejection.length);

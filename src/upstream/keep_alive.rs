@@ -15,7 +15,7 @@ const MIN_SAFE_TIME: Duration = Duration::from_millis(100);
 /// How long a connection may have been idle and still take a request that cannot be sent twice, in
 /// milliseconds. It is half of what connections were seen to last, because some servers check their
 /// timeout only once per period and so close up to twice as late.
-pub struct SafeIdleTime(AtomicU32);
+pub(crate) struct SafeIdleTime(AtomicU32);
 
 impl Default for SafeIdleTime {
     fn default() -> Self {
@@ -25,17 +25,17 @@ impl Default for SafeIdleTime {
 
 impl SafeIdleTime {
     /// Whether a request that cannot be sent twice may use a connection idle for so long.
-    pub fn covers(&self, idle: Duration) -> bool {
+    pub(crate) fn covers(&self, idle: Duration) -> bool {
         millis(idle) < self.0.load(Relaxed)
     }
 
-    pub fn note_open(&self, idle: Duration) {
+    pub(crate) fn note_open(&self, idle: Duration) {
         if !self.covers(idle / 2) {
             self.0.fetch_max(millis(idle / 2), Relaxed);
         }
     }
 
-    pub fn note_closed(&self, idle: Duration) {
+    pub(crate) fn note_closed(&self, idle: Duration) {
         self.0.fetch_min(millis(MIN_SAFE_TIME.max(idle / 2)), Relaxed);
     }
 }
@@ -45,7 +45,7 @@ fn millis(duration: Duration) -> u32 {
 }
 
 /// How long a connection may be idle, going by `Keep-Alive: timeout=N`.
-pub fn announced(keep_alive: &HeaderValue) -> Option<Duration> {
+pub(crate) fn announced(keep_alive: &HeaderValue) -> Option<Duration> {
     let mut parameters = keep_alive.to_str().ok()?.split(',');
     let seconds = parameters.find_map(|text| text.trim().strip_prefix("timeout=")?.parse().ok());
     let timeout = Duration::from_secs(seconds?);

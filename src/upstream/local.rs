@@ -6,14 +6,14 @@ use std::sync::Arc;
 use super::{ConnectionPool, Upstream};
 use crate::counters::{UpstreamCounts, WorkerLocal};
 
-pub struct LocalUpstream {
+pub(crate) struct LocalUpstream {
     pub shared: Arc<Upstream>,
     pub counts: WorkerLocal<UpstreamCounts>,
     pub connections: Rc<ConnectionPool>,
 }
 
 impl LocalUpstream {
-    pub fn new(shared: Arc<Upstream>, worker: usize) -> Self {
+    pub(crate) fn new(shared: Arc<Upstream>, worker: usize) -> Self {
         let connections = ConnectionPool::new(shared.clone());
         Self { counts: shared.counts.shard(worker), shared, connections }
     }

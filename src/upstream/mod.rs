@@ -19,12 +19,12 @@ use arc_swap::ArcSwap;
 use http::HeaderValue;
 use tokio::time::Instant;
 
-pub use check::{Checker, Prober};
-pub use connections::{Checkout, ConnectionNeeds, ConnectionPool};
-pub use health::{Health, Observation, Outage, SavedHealth};
-pub use health_tracker::OnHealthChange;
-pub use local::LocalUpstream;
-pub use queue::{QueueTicket, RequestQueue};
+pub(crate) use check::{Checker, Prober};
+pub(crate) use connections::{Checkout, ConnectionNeeds, ConnectionPool};
+pub(crate) use health::{Health, HealthSignal, Outage, SavedHealth};
+pub(crate) use health_tracker::OnHealthChange;
+pub(crate) use local::LocalUpstream;
+pub(crate) use queue::{QueueTicket, RequestQueue};
 
 use crate::config::{Address, Pool, Protocol, UpstreamTls};
 use crate::counters::{PerWorker, UpstreamCounts};
@@ -36,7 +36,7 @@ use keep_alive::SafeIdleTime;
 /// Where and how connections are made. While it stays the same, an upstream keeps its idle
 /// connections through a reload.
 #[derive(Clone, PartialEq)]
-pub struct Endpoint {
+pub(crate) struct Endpoint {
     pub address: Address,
     /// The DNS name that led here, which TLS verifies unless the pool names another.
     pub host: Option<String>,
@@ -45,12 +45,12 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    pub fn new(address: Address, host: Option<String>, pool: &Pool) -> Self {
+    pub(crate) fn new(address: Address, host: Option<String>, pool: &Pool) -> Self {
         Self { address, host, protocol: pool.protocol, tls: pool.tls.clone() }
     }
 }
 
-pub struct Upstream {
+pub(crate) struct Upstream {
     pub name: String,
     pub endpoint: Endpoint,
     pub health: HealthTracker,
@@ -76,7 +76,7 @@ pub struct Upstream {
 }
 
 impl Upstream {
-    pub fn new(
+    pub(crate) fn new(
         name: String,
         endpoint: Endpoint,
         counts: PerWorker<UpstreamCounts>,
@@ -100,7 +100,7 @@ impl Upstream {
         }
     }
 
-    pub fn set_addresses(&self, addresses: Vec<SocketAddr>) {
+    pub(crate) fn set_addresses(&self, addresses: Vec<SocketAddr>) {
         let addresses = Arc::new(addresses);
         let old = self.addresses.swap(addresses.clone());
         if old.iter().any(|address| !addresses.contains(address)) {
@@ -114,12 +114,12 @@ impl Upstream {
     }
 
     /// The requests in flight that are not waiting for `max_in_flight`.
-    pub fn admitted(&self) -> u64 {
+    pub(crate) fn admitted(&self) -> u64 {
         self.in_flight().saturating_sub(self.queue.waiting())
     }
 
     /// The requests that it has, and those that wait in its queue.
-    pub fn in_flight(&self) -> u64 {
+    pub(crate) fn in_flight(&self) -> u64 {
         self.counts.sum(|counts| &counts.in_flight)
     }
 
@@ -129,7 +129,7 @@ impl Upstream {
     }
 
     /// How long it has been without a request, or `None` if it never had one.
-    pub fn idle_time(&self) -> Option<Duration> {
+    pub(crate) fn idle_time(&self) -> Option<Duration> {
         if self.in_flight() > 0 {
             return Some(Duration::ZERO);
         }

@@ -26,7 +26,7 @@ const TLS_REFUSAL_WAIT: Duration = Duration::from_millis(50);
 
 impl Upstream {
     /// Sends one check over the network.
-    pub async fn probe(&self, settings: &HealthCheck) -> Result<(), DialError> {
+    pub(crate) async fn probe(&self, settings: &HealthCheck) -> Result<(), DialError> {
         let result = match &settings.probe {
             Probe::Connect => return self.try_connecting(settings).await,
             Probe::Request { method, path, expect } => {

@@ -10,7 +10,7 @@ use std::task::{Context, Poll, Waker};
 const MAX_WAITING: usize = 4096;
 
 #[derive(Default)]
-pub struct RequestQueue(Mutex<QueueState>);
+pub(crate) struct RequestQueue(Mutex<QueueState>);
 
 #[derive(Default)]
 struct QueueState {
@@ -22,25 +22,25 @@ struct QueueState {
 }
 
 /// A request's place in the queue, and then its place at the upstream. Dropping it frees either.
-pub struct QueueTicket {
+pub(crate) struct QueueTicket {
     queue: Arc<RequestQueue>,
     /// `None` once the request has been admitted.
     number: Option<u64>,
 }
 
 impl RequestQueue {
-    pub fn set_limit(&self, limit: Option<u32>) {
+    pub(crate) fn set_limit(&self, limit: Option<u32>) {
         let mut state = self.state();
         state.limit = limit;
         state.wake_first();
     }
 
-    pub fn waiting(&self) -> u64 {
+    pub(crate) fn waiting(&self) -> u64 {
         self.state().waiting.len() as u64
     }
 
     /// Returns `None` if the queue is full.
-    pub fn join(self: &Arc<Self>) -> Option<QueueTicket> {
+    pub(crate) fn join(self: &Arc<Self>) -> Option<QueueTicket> {
         let mut state = self.state();
         if state.waiting.is_empty() && state.has_room() {
             state.admitted += 1;
@@ -73,11 +73,11 @@ impl QueueState {
 }
 
 impl QueueTicket {
-    pub fn is_admitted(&self) -> bool {
+    pub(crate) fn is_admitted(&self) -> bool {
         self.number.is_none()
     }
 
-    pub async fn admission(&mut self) {
+    pub(crate) async fn admission(&mut self) {
         poll_fn(|cx| self.poll_admission(cx)).await;
     }
 

@@ -19,7 +19,7 @@ use crate::upstream::{ConnectionPool, LocalUpstream, Upstream};
 const MAX_PRIVATE_POOLS: usize = 64;
 
 /// The fields are kept small, because every idle connection has one of these.
-pub struct ClientConnection {
+pub(crate) struct ClientConnection {
     pub worker: Rc<Worker>,
     pub listener: Rc<LocalListener>,
     pub peer: IpAddr,
@@ -37,7 +37,12 @@ pub struct ClientConnection {
 
 impl ClientConnection {
     /// The connection is already counted in its listener and its worker. Dropping this uncounts it.
-    pub fn new(worker: Rc<Worker>, listener: Rc<LocalListener>, peer: IpAddr, task: Waker) -> Self {
+    pub(crate) fn new(
+        worker: Rc<Worker>,
+        listener: Rc<LocalListener>,
+        peer: IpAddr,
+        task: Waker,
+    ) -> Self {
         let slot = listener.tasks.borrow_mut().insert(task) as u32;
         let peer = peer.to_canonical();
         let (peer_text, (quota, reader_timeout_millis, private_pools)) =
@@ -56,33 +61,36 @@ impl ClientConnection {
         }
     }
 
-    pub fn set_peer(&mut self, peer: IpAddr) {
+    pub(crate) fn set_peer(&mut self, peer: IpAddr) {
         self.peer = peer.to_canonical();
         self.peer_text = ip_text(self.peer);
     }
 
     /// How long the client may leave the end of a response unread. This is the
     /// `stream_idle_timeout` of the pool that answered last.
-    pub fn reader_timeout(&self) -> Duration {
+    pub(crate) fn reader_timeout(&self) -> Duration {
         Duration::from_millis(self.reader_timeout_millis.get().into())
     }
 
-    pub fn set_reader_timeout(&self, timeout: Duration) {
+    pub(crate) fn set_reader_timeout(&self, timeout: Duration) {
         self.reader_timeout_millis.set(timeout.as_millis().try_into().unwrap_or(u32::MAX));
     }
 
     /// Wakes the connection's task.
-    pub fn wake(&self) {
+    pub(crate) fn wake(&self) {
         self.listener.tasks.borrow()[self.slot as usize].wake_by_ref();
     }
 
     /// Offers `accept` each upstream that the client has logged in to, the latest first.
-    pub fn find_login<T>(&self, mut accept: impl FnMut(&Arc<Upstream>) -> Option<T>) -> Option<T> {
+    pub(crate) fn find_login<T>(
+        &self,
+        mut accept: impl FnMut(&Arc<Upstream>) -> Option<T>,
+    ) -> Option<T> {
         self.private_pools.get()?.borrow().iter().rev().find_map(|pool| accept(&pool.upstream))
     }
 
     /// The client's private connections to `upstream`, if it has logged in there or `logs_in` now.
-    pub fn private_connections(
+    pub(crate) fn private_connections(
         &self,
         upstream: &LocalUpstream,
         logs_in: bool,

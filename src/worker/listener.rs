@@ -15,7 +15,7 @@ use crate::config::Listener;
 /// be on its way.
 const CLOSING_GRACE: Duration = Duration::from_secs(1);
 
-pub struct LocalListener {
+pub(crate) struct LocalListener {
     pub state: Arc<ListenerState>,
     config: RefCell<Arc<Listener>>,
     default_pool: Cell<Option<usize>>,
@@ -34,22 +34,22 @@ impl LocalListener {
     }
 
     /// Do not hold this across a call to `Worker::view`, which may replace it.
-    pub fn config(&self) -> Ref<'_, Arc<Listener>> {
+    pub(crate) fn config(&self) -> Ref<'_, Arc<Listener>> {
         self.config.borrow()
     }
 
     /// The index of the pool for requests that match no route.
-    pub fn default_pool(&self) -> Option<usize> {
+    pub(crate) fn default_pool(&self) -> Option<usize> {
         self.default_pool.get()
     }
 
     /// Whether its connections are to close after their next response.
-    pub fn is_closing(&self) -> bool {
+    pub(crate) fn is_closing(&self) -> bool {
         self.is_closing.get()
     }
 
     /// When to give up on a connection that has had no request `since`.
-    pub fn patience(&self, since: Instant, limit: Duration) -> Instant {
+    pub(crate) fn patience(&self, since: Instant, limit: Duration) -> Instant {
         let grace = self.closed_at.get().map(|closed_at| closed_at.max(since) + CLOSING_GRACE);
         grace.map_or(since + limit, |grace| grace.min(since + limit))
     }

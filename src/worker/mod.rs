@@ -2,12 +2,16 @@
 
 mod client;
 mod listener;
+mod registration;
 mod snapshot;
+mod state;
 mod streams;
 mod view;
 
-pub use client::ClientConnection;
-pub use listener::LocalListener;
-pub use snapshot::{ListenerSnapshot, ListenerState, Snapshot};
-pub use streams::{OpenStream, Stranded, Watched};
-pub use view::{PoolCounters, PoolView, Worker};
+pub(crate) use client::ClientConnection;
+pub(crate) use listener::LocalListener;
+pub(crate) use registration::{Stranded, StreamRegistration};
+pub(crate) use snapshot::{ListenerSnapshot, ListenerState, Snapshot};
+pub(crate) use state::Worker;
+pub(crate) use streams::OpenStream;
+pub(crate) use view::{PoolCounters, PoolView};

@@ -13,7 +13,7 @@ use crate::route::Router;
 use crate::runtime::line_writer::LineWriter;
 
 #[derive(Clone, Default)]
-pub struct Snapshot {
+pub(crate) struct Snapshot {
     pub listeners: Vec<ListenerSnapshot>,
     pub router: Arc<Router>,
     /// In name order.
@@ -23,24 +23,24 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn pool_index(&self, name: &str) -> Option<usize> {
+    pub(crate) fn pool_index(&self, name: &str) -> Option<usize> {
         self.pools.binary_search_by(|pool| pool.name().cmp(name)).ok()
     }
 
-    pub fn pool(&self, name: &str) -> Option<&Arc<PoolSnapshot>> {
+    pub(crate) fn pool(&self, name: &str) -> Option<&Arc<PoolSnapshot>> {
         Some(&self.pools[self.pool_index(name)?])
     }
 }
 
 /// A listener: its lasting state, and its settings of the moment.
 #[derive(Clone)]
-pub struct ListenerSnapshot {
+pub(crate) struct ListenerSnapshot {
     pub state: Arc<ListenerState>,
     pub config: Arc<Listener>,
 }
 
 /// What a listener keeps across reloads.
-pub struct ListenerState {
+pub(crate) struct ListenerState {
     /// The address that was bound, so its port is never 0.
     pub address: SocketAddr,
     pub connections: AtomicUsize,
@@ -48,7 +48,7 @@ pub struct ListenerState {
 }
 
 impl ListenerState {
-    pub fn new(address: SocketAddr, workers: usize) -> Self {
+    pub(crate) fn new(address: SocketAddr, workers: usize) -> Self {
         Self { address, connections: AtomicUsize::new(0), local_responses: PerWorker::new(workers) }
     }
 }

@@ -1,39 +1,30 @@
 //! A worker's long-lived streams, and whether each is still where its key's next request would go.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Waker;
-use std::time::Duration;
 
 use slab::Slab;
 use tokio::time::Instant;
 
-use super::{PoolCounters, PoolView, Worker};
+use super::view::{PoolCounters, PoolView, SnapshotView};
 use crate::config::OnMove;
 use crate::hold::{Digest, Holder, Lease, Standing, Table};
 use crate::protocol::failure::Failure;
 use crate::runtime::clock;
 use crate::upstream::{LocalUpstream, Upstream};
 
-/// Streams that are reviewed before other work gets a turn.
-const PER_TURN: usize = 200;
-const CLOSED_POLL: Duration = Duration::from_millis(10);
-
-/// By pool, the number of streams that a new ring has left away from their key.
-pub type Stranded = BTreeMap<String, u64>;
-
 #[derive(Default)]
-pub struct Streams {
-    open: RefCell<Slab<Rc<ListedStream>>>,
+pub(crate) struct LongStreams {
+    pub(super) open: RefCell<Slab<Rc<ListedStream>>>,
     /// The sum of the groups' counts of changes, at the last review.
-    changes_seen: Cell<u64>,
+    pub(super) changes_seen: Cell<u64>,
     /// When the process, which is about to exit, began to close every stream.
-    ending_since: Cell<Option<Instant>>,
+    pub(super) ending_since: Cell<Option<Instant>>,
 }
 
-pub struct OpenStream {
+pub(crate) struct OpenStream {
     pub pool: Rc<PoolCounters>,
     pub upstream: Rc<LocalUpstream>,
     pub key: Option<Box<[u8]>>,
@@ -44,14 +35,14 @@ pub struct OpenStream {
     pub task: Waker,
 }
 
-struct ListedStream {
-    stream: OpenStream,
-    state: Cell<StreamState>,
-    lease: RefCell<Option<Lease>>,
+pub(super) struct ListedStream {
+    pub stream: OpenStream,
+    pub state: Cell<StreamState>,
+    pub lease: RefCell<Option<Lease>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum StreamState {
+pub(super) enum StreamState {
     WithKey,
     /// Its key has left, and it stays open because of `on_move = "follow"`.
     Stranded,
@@ -60,98 +51,14 @@ enum StreamState {
 }
 
 #[derive(Clone, Copy)]
-pub struct Closing {
+pub(crate) struct Closing {
     pub since: Instant,
     pub cause: Failure,
 }
 
-/// Keeps a stream in its worker's list.
-pub struct Watched {
-    worker: Rc<Worker>,
-    slot: usize,
-    listed: Rc<ListedStream>,
-}
-
-impl Watched {
-    pub fn new(worker: &Rc<Worker>, stream: OpenStream, mut lease: Option<Lease>) -> Self {
-        lease.iter_mut().for_each(|lease| lease.begin_stream(clock::micros_now()));
-        stream.upstream.counts.streams.add(1);
-        let state = StreamState::WithKey.into();
-        let listed = Rc::new(ListedStream { stream, state, lease: lease.into() });
-        // The ring may have changed while it waited for its response.
-        listed.review(worker);
-        let slot = worker.streams.open.borrow_mut().insert(listed.clone());
-        Self { worker: worker.clone(), slot, listed }
-    }
-
-    /// `Some` if the stream is to be closed. Its task is woken when that changes.
-    pub fn closing(&self) -> Option<Closing> {
-        if let StreamState::Closing(since) = self.listed.state.get() {
-            return Some(Closing { since, cause: Failure::KeyMoved });
-        }
-        let since = self.worker.streams.ending_since.get()?;
-        Some(Closing { since, cause: Failure::Shutdown })
-    }
-}
-
-impl Drop for Watched {
-    fn drop(&mut self) {
-        self.listed.set_state(StreamState::WithKey);
-        self.listed.stream.upstream.counts.streams.decrement();
-        let mut open = self.worker.streams.open.borrow_mut();
-        open.remove(self.slot);
-        if open.is_empty() && open.capacity() > PER_TURN {
-            open.shrink_to_fit();
-        }
-    }
-}
-
-impl Worker {
-    /// Reviews every stream, after a new snapshot.
-    pub async fn review_streams(&self) -> Stranded {
-        self.streams.changes_seen.set(self.changes());
-        let mut stranded = Stranded::new();
-        let slots = self.streams.open.borrow().capacity();
-        for slot in 0..slots {
-            let listed = self.streams.open.borrow().get(slot).cloned();
-            if let Some(listed) = listed.filter(|listed| listed.review(self)) {
-                *stranded.entry(listed.stream.pool.name.clone()).or_default() += 1;
-            }
-            if slot % PER_TURN == PER_TURN - 1 {
-                crate::net::next_turn().await;
-            }
-        }
-        stranded
-    }
-
-    /// The same, if an upstream has been found gone or a key in use has moved.
-    pub async fn review_streams_if_due(&self) {
-        if self.changes() != self.streams.changes_seen.get() {
-            self.review_streams().await;
-        }
-    }
-
-    /// Has every stream close, and waits until they have. Returns whether there were any.
-    pub async fn end_streams(&self) -> bool {
-        let Streams { open, ending_since, .. } = &self.streams;
-        ending_since.update(|since| since.or(Some(Instant::now())));
-        open.borrow().iter().for_each(|(_, listed)| listed.stream.task.wake_by_ref());
-        let had_any = !open.borrow().is_empty();
-        while !open.borrow().is_empty() {
-            tokio::time::sleep(CLOSED_POLL).await;
-        }
-        had_any
-    }
-
-    fn changes(&self) -> u64 {
-        self.view().pools.iter().map(|pool| pool.snapshot.members.group.holders.changes()).sum()
-    }
-}
-
 impl ListedStream {
     /// Returns whether it has just been stranded.
-    fn review(&self, worker: &Worker) -> bool {
-        let view = worker.view();
+    pub(super) fn review(&self, view: &SnapshotView) -> bool {
         // A pool that has been renamed is still found by its `hold_group`.
         let in_same_group = || {
             let lease = self.lease.borrow();
@@ -176,7 +83,7 @@ impl ListedStream {
         before == StreamState::WithKey && self.state.get() == StreamState::Stranded
     }
 
-    fn set_state(&self, state: StreamState) {
+    pub(super) fn set_state(&self, state: StreamState) {
         let before = self.state.replace(state);
         let off_owner = &self.stream.pool.counts.streams_off_owner;
         match (before == StreamState::WithKey, state == StreamState::WithKey) {

@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 
 use crate::net::Acceptor;
 
-pub async fn serve(mut acceptor: Acceptor, name: &'static str) {
+pub(crate) async fn serve(mut acceptor: Acceptor, name: &'static str) {
     let healthy = Rc::new(Cell::new(true));
     loop {
         let Ok(socket) = TcpStream::from_std(acceptor.accept().await.0) else { continue };

@@ -29,7 +29,7 @@ const USERS: &str = "alice bob dave ivan ken oscar";
 /// Serve the shipped configuration in front of built-in backends, and print what to try
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  ringway demo --port 8000 --traffic")]
-pub struct Args {
+pub(crate) struct Args {
     /// The proxy's port; 0 takes any free one
     #[arg(long, default_value_t = PORT)]
     port: u16,

@@ -12,10 +12,10 @@ const STATE_DIR: &str = "\n[server]\nstate_dir = \"state\"\n";
 const END_OF_UPSTREAMS: &str = "\n]\n";
 
 /// A temporary directory, which is removed when this is dropped.
-pub struct ScaleOut(PathBuf);
+pub(crate) struct ScaleOut(PathBuf);
 
 impl ScaleOut {
-    pub fn prepare(served: &str, fourth: SocketAddr) -> io::Result<Self> {
+    pub(crate) fn prepare(served: &str, fourth: SocketAddr) -> io::Result<Self> {
         let directory = env::temp_dir().join(format!("ringway-demo-{:08x}", fastrand::u32(..)));
         DirBuilder::new().mode(0o700).create(&directory)?;
         let files = Self(directory);
@@ -28,11 +28,11 @@ impl ScaleOut {
         Ok(files)
     }
 
-    pub fn served_file(&self) -> PathBuf {
+    pub(crate) fn served_file(&self) -> PathBuf {
         self.0.join("ringway.toml")
     }
 
-    pub fn guide(&self, proxy: SocketAddr) -> String {
+    pub(crate) fn guide(&self, proxy: SocketAddr) -> String {
         let program = quoted(&env::current_exe().unwrap_or_else(|_| "ringway".into()));
         let reload = format!("ringway.toml && kill -HUP {} && sleep 1", process::id());
         let (directory, ask_everyone) = (quoted(&self.0), super::ask_everyone(proxy));

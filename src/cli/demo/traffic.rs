@@ -11,7 +11,7 @@ const PER_SECOND: u32 = 50;
 const SECONDS: u32 = 3600;
 const USERS: u32 = 5000;
 
-pub async fn send(proxy: SocketAddr) {
+pub(crate) async fn send(proxy: SocketAddr) {
     let mut ticks = interval(Duration::from_secs(1) / PER_SECOND);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     let requests = async {

@@ -30,7 +30,7 @@ Examples:
 /// Say which share of the keys a change would move, from where to where
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, allow_missing_positional = true)]
-pub struct Args {
+pub(crate) struct Args {
     /// The configuration in use: a directory of *.toml, or one file
     #[arg(required_unless_present = "config")]
     old: Option<PathBuf>,

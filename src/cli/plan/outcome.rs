@@ -11,7 +11,7 @@ use crate::pool::{self, PoolSnapshot};
 use crate::ring::movement::{Movement, least_movement};
 
 #[derive(Serialize)]
-pub struct Plan {
+pub(crate) struct Plan {
     pub pools: BTreeMap<String, PoolPlan>,
     /// The number of keys that `--keys` gave.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -21,8 +21,8 @@ pub struct Plan {
 }
 
 #[derive(Serialize)]
-pub struct PoolPlan {
-    pub status: Status,
+pub(crate) struct PoolPlan {
+    pub status: PoolChange,
     #[serde(flatten)]
     pub movement: Movement,
     /// What has to move if every upstream is to own exactly its weight's share.
@@ -41,14 +41,14 @@ pub struct PoolPlan {
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Status {
+pub(crate) enum PoolChange {
     Added,
     Removed,
     Kept,
 }
 
 impl PoolPlan {
-    pub fn new(
+    pub(crate) fn new(
         old: Option<&Arc<PoolSnapshot>>,
         new: Option<&Arc<PoolSnapshot>>,
         mut movement: Movement,
@@ -66,7 +66,7 @@ impl PoolPlan {
         let (Some(old), Some(new)) = (old, new) else {
             // A new pool had no keys to move, and a removed one loses them all.
             let (status, moved) =
-                if new.is_some() { (Status::Added, 0.0) } else { (Status::Removed, 1.0) };
+                if new.is_some() { (PoolChange::Added, 0.0) } else { (PoolChange::Removed, 1.0) };
             movement.moved = moved;
             return Self {
                 status,
@@ -112,7 +112,7 @@ impl PoolPlan {
             OnMove::Follow => {}
         }
         Self {
-            status: Status::Kept,
+            status: PoolChange::Kept,
             movement,
             minimum,
             key_changed,

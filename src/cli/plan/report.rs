@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::{self, Write};
 
-use super::outcome::{Plan, PoolPlan, Status};
+use super::outcome::{Plan, PoolChange, PoolPlan};
 use crate::cli::table::{self, bar, percent, row};
 use crate::ring::movement::Movement;
 
@@ -29,7 +29,7 @@ pub(super) fn print(out: &mut impl Write, plan: &Plan) -> io::Result<()> {
             )?;
         }
         let shares_change = pool.is_keyless && pool.movement.before != pool.movement.after;
-        if pool.status != Status::Kept || pool.movement.moved > 0.0 || shares_change {
+        if pool.status != PoolChange::Kept || pool.movement.moved > 0.0 || shares_change {
             print_shares(out, &pool.movement)?;
             print_flows(out, &pool.movement)?;
         }
@@ -39,18 +39,18 @@ pub(super) fn print(out: &mut impl Write, plan: &Plan) -> io::Result<()> {
 
 fn headline(pool: &PoolPlan, subject: &str) -> String {
     match pool.status {
-        Status::Added => "added".to_owned(),
-        Status::Removed if pool.is_keyless => "removed".to_owned(),
-        Status::Kept if pool.is_keyless => "has no key to hash, so none moves".to_owned(),
-        Status::Removed => format!("removed; all of {subject} lose their upstream"),
-        Status::Kept if pool.movement.exact && pool.movement.moved == 0.0 => {
+        PoolChange::Added => "added".to_owned(),
+        PoolChange::Removed if pool.is_keyless => "removed".to_owned(),
+        PoolChange::Kept if pool.is_keyless => "has no key to hash, so none moves".to_owned(),
+        PoolChange::Removed => format!("removed; all of {subject} lose their upstream"),
+        PoolChange::Kept if pool.movement.exact && pool.movement.moved == 0.0 => {
             match pool.is_redirected {
                 true => "every key keeps its owner, but other changes can send requests elsewhere",
                 false => "no key moves",
             }
             .to_owned()
         }
-        Status::Kept => format!(
+        PoolChange::Kept => format!(
             "{}{} of {subject} move; the least for any scheme that follows the weights exactly is {}",
             if pool.movement.exact { "" } else { "about " },
             percent(pool.movement.moved),

@@ -2,12 +2,12 @@
 
 use fastrand::Rng;
 
-use super::world::{FAULTS_END, NAMES, START};
+use super::constants::{FAULTS_END, NAMES, START};
 use crate::hold::{MILLISECOND, SECOND, Time};
 
 /// Numbers are indexes of replicas and upstreams.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Fault {
+pub(crate) enum Fault {
     /// It stands still, or fails its checks, or is missing from DNS everywhere.
     UpstreamSilent(usize),
     AllUpstreamsSilent,
@@ -43,13 +43,13 @@ pub enum Fault {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Episode {
+pub(crate) struct Episode {
     pub fault: Fault,
     pub begins: Time,
     pub ends: Time,
 }
 
-pub fn choose(random: &mut Rng, replicas: usize, step: Time) -> Vec<Episode> {
+pub(crate) fn choose(random: &mut Rng, replicas: usize, step: Time) -> Vec<Episode> {
     let mut episodes = Vec::new();
     for _ in 0..random.usize(1..=5) {
         let replica = random.usize(..replicas);
@@ -91,7 +91,7 @@ pub fn choose(random: &mut Rng, replicas: usize, step: Time) -> Vec<Episode> {
 
 impl Fault {
     /// Whether it can keep a replica from knowing what another has done.
-    pub fn hinders_store(self) -> bool {
+    pub(crate) fn hinders_store(self) -> bool {
         matches!(
             self,
             Self::ReplicaCutOff(_)

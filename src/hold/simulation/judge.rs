@@ -1,49 +1,14 @@
 //! What must hold in every history. It judges by the faults, and not by what replicas conclude.
 
+use super::constants::{MAX_KEYS, MOVE_AFTER, NAMES, START};
 use super::faults::Fault;
-use super::node::{Node, index_of};
-use super::world::{MAX_KEYS, MOVE_AFTER, NAMES, Purpose, START, Use, World};
-use crate::hold::{Digest, SECOND, Sight, Time};
+use super::node::{SimulatedReplica, index_of};
+use super::session::Session;
+use super::world::{Purpose, Use, World};
+use crate::hold::{SECOND, Sight, Time};
 
 /// How old a replica's knowledge can be: a health check's interval, and a report's way.
 const LAG: Time = 2 * SECOND;
-
-#[derive(Clone, Copy)]
-pub struct Session {
-    pub digest: Digest,
-    /// Clients choose a room's key. Upstreams hand out the others.
-    pub is_room: bool,
-    /// The upstream that has its state. A room has none until somebody joins it.
-    home: Option<usize>,
-    /// Its home has been gone, so it may be anywhere.
-    may_move: bool,
-    /// A replica that could not know better has opened the room at a second upstream.
-    is_split: bool,
-    /// A bit for each replica that has served it at its home.
-    pub known_to: u8,
-    pub has_reached_client: bool,
-    pub has_ended: bool,
-}
-
-impl Session {
-    pub fn room(digest: Digest) -> Self {
-        Self {
-            digest,
-            is_room: true,
-            home: None,
-            may_move: false,
-            is_split: false,
-            known_to: 0,
-            has_reached_client: true,
-            has_ended: false,
-        }
-    }
-
-    pub fn learned(digest: Digest, home: usize, node: usize) -> Self {
-        let session = Self { is_room: false, has_reached_client: false, ..Self::room(digest) };
-        Self { home: Some(home), known_to: 1 << node, ..session }
-    }
-}
 
 impl World {
     /// Whether such a fault has begun, and had not ended before `since`.
@@ -63,14 +28,14 @@ impl World {
     }
 
     /// Marks the sessions whose upstream is gone by the rules, or of which no record is left.
-    pub fn note_who_is_gone(&mut self) {
+    pub(crate) fn note_who_is_gone(&mut self) {
         let gone: Vec<bool> = (0..NAMES.len()).map(|upstream| self.may_be_gone(upstream)).collect();
         let may_be_forgotten = self.restarts > 0;
         for index in 0..self.sessions.len() {
             let Session { digest, home: Some(home), is_room, .. } = self.sessions[index] else {
                 continue;
             };
-            let knows = |node: &Node| {
+            let knows = |node: &SimulatedReplica| {
                 node.table.holder_of(digest, self.now).is_some_and(|it| index_of(&it) == home)
             };
             let is_forgotten = || {
@@ -131,7 +96,7 @@ impl World {
         episodes.any(|episode| episode.begins + MOVE_AFTER <= self.now)
     }
 
-    pub fn judge_arrival(&mut self, request: &Use) -> Result<(), String> {
+    pub(crate) fn judge_arrival(&mut self, request: &Use) -> Result<(), String> {
         let Some(index) = request.session else { return Ok(()) };
         let upstream = index_of(&request.lease.holder);
         let Use { node, purpose, .. } = *request;
@@ -175,7 +140,7 @@ impl World {
         Ok(())
     }
 
-    pub fn judge_closing(&self, stream: &Use) -> Result<(), String> {
+    pub(crate) fn judge_closing(&self, stream: &Use) -> Result<(), String> {
         let session = &self.sessions[stream.session.unwrap()];
         let upstream = index_of(&stream.lease.holder);
         self.trace(|| format!("replica {}: closes a stream of {}", stream.node, session.digest));
@@ -186,15 +151,16 @@ impl World {
     }
 
     /// A dead upstream must be left within two seconds, if the replicas can agree on it.
-    pub fn judge_kills(&self) -> Result<(), String> {
+    pub(crate) fn judge_kills(&self) -> Result<(), String> {
         for episode in &self.episodes {
             let Fault::UpstreamKilled(upstream) = episode.fault else { continue };
             if self.now != episode.begins + LAG || self.now >= episode.ends {
                 continue;
             }
             let is_slow = |it| matches!(it, Fault::ReplicaRestart(_) | Fault::StoreFar);
-            let is_unknown = |node: &Node| node.sights[upstream].is_none();
-            let stays = |node: &Node| !is_unknown(node) && !node.holder(upstream).is_gone();
+            let is_unknown = |node: &SimulatedReplica| node.sights[upstream].is_none();
+            let stays =
+                |node: &SimulatedReplica| !is_unknown(node) && !node.holder(upstream).is_gone();
             if self.nodes.iter().any(stays)
                 && !self.has_had(episode.begins - 2 * LAG, |it| it.hinders_store() || is_slow(it))
             {
@@ -204,17 +170,18 @@ impl World {
         Ok(())
     }
 
-    pub fn judge_the_end(&mut self) -> Result<(), String> {
+    pub(crate) fn judge_the_end(&mut self) -> Result<(), String> {
         let now = self.now;
         self.judge_drains()?;
         // A new replica knows only what the store has.
-        let mut newcomer = Node::new(99, now, self.defect);
+        let mut newcomer = SimulatedReplica::new(99, now, self.defect);
         newcomer.connect(now);
         self.nodes.push(newcomer);
         self.exchange();
         for session in &self.sessions {
             let digest = session.digest;
-            let holder = |node: &Node| node.table.holder_of(digest, now).map(|it| index_of(&it));
+            let holder =
+                |node: &SimulatedReplica| node.table.holder_of(digest, now).map(|it| index_of(&it));
             let holders: Vec<Option<usize>> = self.nodes.iter().map(holder).collect();
             let first = holders.iter().flatten().next();
             let is_right = match session {

@@ -3,11 +3,14 @@
 //! The tables, the replicas and the store's formats are the code that ships. The network, the
 //! store's script and the order of a request's steps are models.
 //!
-//! `RINGWAY_HISTORIES=1000000` runs more histories, and `RINGWAY_SEED=N` runs one and prints what happens in it.
+//! `RINGWAY_HISTORIES=1000000` runs more histories, and `RINGWAY_SEED=N` runs one and prints what
+//! happens in it.
 
+mod constants;
 mod faults;
 mod judge;
 mod node;
+mod session;
 mod store;
 mod world;
 

@@ -5,21 +5,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Defect;
-use super::store::{Command, Delivery};
-use super::world::{MAX_KEYS, MOVE_AFTER, NAMES};
+use super::constants::{MAX_KEYS, MOVE_AFTER, NAMES};
+use super::store::{FromStore, ToStore};
 use crate::hold::outbox::Priority;
-use crate::hold::record::{Record, Stored};
+use crate::hold::record::{KeyRecord, Stored};
 use crate::hold::replication::WriteReply;
 use crate::hold::store::format;
 use crate::hold::{
-    Digest, Event, Group, GroupObservation, Holder, Limits, MILLISECOND, MoveRules, Observation,
-    Replica, Sight, Table, Time,
+    Digest, GroupObservation, HoldGroup, Holder, Limits, MILLISECOND, MoveRules, Replica,
+    ReplicaEvent, Sight, Table, Time, UpstreamObservation,
 };
 
-pub struct Node {
+pub(crate) struct SimulatedReplica {
     pub replica: Replica,
     pub table: Arc<Table>,
-    group: Arc<Group>,
+    group: Arc<HoldGroup>,
     /// `None` for an upstream that it has not discovered.
     pub sights: [Option<Sight>; NAMES.len()],
     pub started: Time,
@@ -27,14 +27,14 @@ pub struct Node {
     /// Requests wait for the store.
     pub trusts_store: bool,
     /// Each with the time at which it arrives.
-    pub to_store: VecDeque<(Time, Command)>,
-    pub from_store: VecDeque<(Time, Delivery)>,
+    pub to_store: VecDeque<(Time, ToStore)>,
+    pub from_store: VecDeque<(Time, FromStore)>,
     defect: Option<Defect>,
 }
 
-impl Node {
-    pub fn new(id: u64, now: Time, defect: Option<Defect>) -> Self {
-        let group = Arc::new(Group::with_shards("web", 1));
+impl SimulatedReplica {
+    pub(crate) fn new(id: u64, now: Time, defect: Option<Defect>) -> Self {
+        let group = Arc::new(HoldGroup::with_shards("web", 1));
         let hold_for = Duration::from_secs(600);
         group.set_limits(Some(Limits { hold_for, max_keys: MAX_KEYS, learns: true }));
         let table = group.table().unwrap();
@@ -53,30 +53,30 @@ impl Node {
         }
     }
 
-    pub fn connect(&mut self, now: Time) {
+    pub(crate) fn connect(&mut self, now: Time) {
         self.is_connected = true;
         self.table.resend_writes(now);
         self.replica.report_at_once();
-        self.to_store.push_back((now, Command::Load));
+        self.to_store.push_back((now, ToStore::Load));
     }
 
-    pub fn disconnect(&mut self) {
+    pub(crate) fn disconnect(&mut self) {
         self.is_connected = false;
         self.to_store.clear();
         self.from_store.clear();
     }
 
-    pub fn holder(&self, upstream: usize) -> Arc<Holder> {
+    pub(crate) fn holder(&self, upstream: usize) -> Arc<Holder> {
         self.group.holders.named(NAMES[upstream])
     }
 
     /// As the proxy decides it.
-    pub fn is_gone(&self, holder: &Holder) -> bool {
+    pub(crate) fn is_gone(&self, holder: &Holder) -> bool {
         holder.is_gone_given(self.sights[index_of(holder)] == Some(Sight::Up))
     }
 
     /// The key's upstreams, in the order in which a ring would offer them.
-    pub fn ring(&self, digest: Digest) -> Vec<usize> {
+    pub(crate) fn ring(&self, digest: Digest) -> Vec<usize> {
         let is_in_ring = |&upstream: &usize| {
             self.sights[upstream] == Some(Sight::Up)
                 && !self.replica.is_draining("web", NAMES[upstream])
@@ -87,14 +87,20 @@ impl Node {
     }
 
     /// `streams` counts those that are open to each upstream.
-    pub fn tick(&mut self, streams: [u64; NAMES.len()], now: Time) -> Vec<Event> {
+    pub(crate) fn tick(&mut self, streams: [u64; NAMES.len()], now: Time) -> Vec<ReplicaEvent> {
         let mut upstreams = Vec::new();
         let mut ring = Vec::new();
         for (index, name) in NAMES.into_iter().enumerate() {
             let Some(sight) = self.sights[index] else { continue };
             let is_draining = self.replica.is_draining("web", name);
             let streams = streams[index];
-            upstreams.push(Observation { name, sight, is_draining, streams, requests: streams });
+            upstreams.push(UpstreamObservation {
+                name,
+                sight,
+                is_draining,
+                streams,
+                requests: streams,
+            });
             ring.extend((sight == Sight::Up && !is_draining).then_some(index));
         }
         let destination = Box::new(move |digest: Digest| {
@@ -107,12 +113,12 @@ impl Node {
         self.replica.tick(&[seen], now, now / MILLISECOND)
     }
 
-    pub fn send(&mut self, arrives: Time, now: Time) {
+    pub(crate) fn send(&mut self, arrives: Time, now: Time) {
         if !self.is_connected {
             return;
         }
         let report = self.replica.next_report(now);
-        self.to_store.extend(report.map(|report| (arrives, Command::Report(report))));
+        self.to_store.extend(report.map(|report| (arrives, ToStore::Report(report))));
         for priority in [Priority::Urgent, Priority::Background] {
             if self.table.queued_writes(priority) == 0 {
                 continue;
@@ -125,44 +131,46 @@ impl Node {
                 }
                 let expected = format::text_of(&write.expected);
                 let wanted = format::text_of(&write.wanted);
-                self.to_store.push_back((arrives, Command::Swap { write, expected, wanted }));
+                self.to_store.push_back((arrives, ToStore::Swap { write, expected, wanted }));
             }
         }
     }
 
-    pub fn check_store(&mut self, now: Time) {
+    pub(crate) fn check_store(&mut self, now: Time) {
         if self.is_connected && self.defect != Some(Defect::EvictedEntriesAreNotRestored) {
-            self.to_store.push_back((now, Command::Check(self.table.keys_to_audit(0, now))));
+            self.to_store.push_back((now, ToStore::Check(self.table.keys_to_audit(0, now))));
         }
     }
 
-    pub fn receive(&mut self, delivery: Delivery, now: Time) {
+    pub(crate) fn receive(&mut self, delivery: FromStore, now: Time) {
         let holders = &self.table.holders;
         match delivery {
-            Delivery::Report(mut report) => {
+            FromStore::Report(mut report) => {
                 self.trusts_store = true;
                 if self.defect == Some(Defect::MovesWithoutAskingPeers) {
                     report.groups.clear();
                 }
                 self.replica.receive(report, now);
             }
-            Delivery::Reply { write, stored: copy, outcome } => {
+            FromStore::Reply { write, stored: copy, outcome } => {
                 let mut stored = format::parse(copy.text.as_bytes(), holders);
                 if let (Stored::Ranked(own), Stored::Ranked(theirs)) = (&write.wanted, &stored)
                     && own.holder != theirs.holder
                     && self.defect == Some(Defect::StoreOutranksReplica)
                 {
-                    stored =
-                        Stored::Ranked(Record { rank: own.rank, ..own.moved_to(&theirs.holder) });
+                    stored = Stored::Ranked(KeyRecord {
+                        rank: own.rank,
+                        ..own.moved_to(&theirs.holder)
+                    });
                 }
                 let lifetime = copy.expires.saturating_sub(now);
                 self.table.take_reply(&write, &WriteReply { stored, lifetime, outcome }, now);
             }
-            Delivery::Copy(digest, copy) => {
+            FromStore::Copy(digest, copy) => {
                 let stored = format::parse(copy.text.as_bytes(), holders);
                 self.table.take_copy(digest, &stored, copy.expires.saturating_sub(now), now);
             }
-            Delivery::Checked(found) => {
+            FromStore::Checked(found) => {
                 for (digest, upstream) in found {
                     self.table.audit(digest, upstream.as_deref(), now);
                 }
@@ -171,6 +179,6 @@ impl Node {
     }
 }
 
-pub fn index_of(holder: &Holder) -> usize {
+pub(crate) fn index_of(holder: &Holder) -> usize {
     usize::from(holder.name.as_bytes()[0] - b'a')
 }

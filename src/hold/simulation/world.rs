@@ -6,24 +6,20 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::Defect;
+use super::constants::{FAULTS_END, NAMES, START};
 use super::faults::{self, Episode, Fault};
-use super::judge::Session;
-use super::node::{Node, index_of};
-use super::store::{Command, Copy, Delivery, Store};
-use crate::hold::{Digest, Event, Lease, Lookup, MILLISECOND, SECOND, Sight, Time};
+use super::node::{SimulatedReplica, index_of};
+use super::session::Session;
+use super::store::{FromStore, ModelStore, StoredCopy, ToStore};
+use crate::hold::{Digest, KeyLookup, Lease, MILLISECOND, ReplicaEvent, SECOND, Sight, Time};
 
-pub const NAMES: [&str; 4] = ["a", "b", "c", "d"];
-pub const MOVE_AFTER: Time = 4 * SECOND;
-pub const MAX_KEYS: usize = 16;
-pub const START: Time = 1_000_000 * SECOND;
-pub const FAULTS_END: Time = START + 11 * SECOND;
 const END: Time = FAULTS_END + 4 * SECOND;
 const STEP: Time = 250 * MILLISECOND;
 const ROOMS: usize = 3;
 const MAX_SESSIONS: usize = ROOMS + 6;
 
 #[derive(Clone, Copy, PartialEq, Debug)]
-pub enum Purpose {
+pub(crate) enum Purpose {
     Use,
     OpenStream,
     /// A response that hands out the session's id is waiting for the store.
@@ -31,7 +27,7 @@ pub enum Purpose {
 }
 
 /// A request that has its lease, or a stream.
-pub struct Use {
+pub(crate) struct Use {
     pub node: usize,
     /// `None` for a made-up id.
     pub session: Option<usize>,
@@ -40,15 +36,15 @@ pub struct Use {
     pub began: Time,
 }
 
-pub struct World {
+pub(crate) struct World {
     pub random: Rng,
     pub now: Time,
     pub defect: Option<Defect>,
     pub episodes: Vec<Episode>,
     pub active: Vec<Fault>,
-    pub nodes: Vec<Node>,
-    pub store: Store,
-    snapshot: BTreeMap<Digest, Copy>,
+    pub nodes: Vec<SimulatedReplica>,
+    pub store: ModelStore,
+    snapshot: BTreeMap<Digest, StoredCopy>,
     pub sessions: Vec<Session>,
     waiting: Vec<Use>,
     pub streams: Vec<Use>,
@@ -62,7 +58,7 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(seed: u64, defect: Option<Defect>) -> Self {
+    pub(crate) fn new(seed: u64, defect: Option<Defect>) -> Self {
         let mut random = Rng::with_seed(seed);
         let replicas = random.choice([1, 2, 2, 2, 3, 3, 4, 5]).unwrap();
         Self {
@@ -70,8 +66,10 @@ impl World {
             defect,
             episodes: faults::choose(&mut random, replicas, STEP),
             active: Vec::new(),
-            nodes: (0..replicas).map(|id| Node::new(id as u64, START, defect)).collect(),
-            store: Store::default(),
+            nodes: (0..replicas)
+                .map(|id| SimulatedReplica::new(id as u64, START, defect))
+                .collect(),
+            store: ModelStore::default(),
             snapshot: BTreeMap::new(),
             sessions: (0..ROOMS).map(|_| Session::room(random_digest(&mut random))).collect(),
             waiting: Vec::new(),
@@ -84,7 +82,7 @@ impl World {
         }
     }
 
-    pub fn run(mut self) -> Result<(), String> {
+    pub(crate) fn run(mut self) -> Result<(), String> {
         self.trace(|| format!("{} replicas, {:#?}", self.nodes.len(), self.episodes));
         let result = self.run_to_end();
         for open in self.waiting.drain(..).chain(self.streams.drain(..)) {
@@ -111,13 +109,13 @@ impl World {
         self.judge_the_end()
     }
 
-    pub fn trace(&self, line: impl FnOnce() -> String) {
+    pub(crate) fn trace(&self, line: impl FnOnce() -> String) {
         if self.is_traced {
             println!("{:>6} {}", (self.now - START) / MILLISECOND, line());
         }
     }
 
-    pub fn has(&self, fault: Fault) -> bool {
+    pub(crate) fn has(&self, fault: Fault) -> bool {
         self.active.contains(&fault)
     }
 
@@ -165,11 +163,13 @@ impl World {
                 for list in [&mut self.waiting, &mut self.streams] {
                     list.extract_if(.., |it| it.node == index).for_each(|it| it.lease.end(now));
                 }
-                self.nodes[index] = Node::new(self.random.u64(100..), now, self.defect);
+                self.nodes[index] = SimulatedReplica::new(self.random.u64(100..), now, self.defect);
                 self.sessions.iter_mut().for_each(|session| session.known_to &= !(1 << index));
                 self.restarts += 1;
             }
-            Fault::StoreClosesConnections => self.nodes.iter_mut().for_each(Node::disconnect),
+            Fault::StoreClosesConnections => {
+                self.nodes.iter_mut().for_each(SimulatedReplica::disconnect)
+            }
             Fault::StoreEvicts => self.store.entries.retain(|_, _| self.random.u8(..4) == 0),
             Fault::Drain { upstream, moves_keys } => {
                 let within = moves_keys.then_some(Duration::from_secs(2));
@@ -182,7 +182,7 @@ impl World {
     }
 
     /// What a connection from the replica to the upstream would meet now.
-    pub fn truth(&self, replica: usize, upstream: usize) -> Sight {
+    pub(crate) fn truth(&self, replica: usize, upstream: usize) -> Sight {
         let sight = |fault: &Fault| match *fault {
             Fault::UpstreamKilled(it) if it == upstream => Sight::Refusing,
             Fault::UpstreamSilent(it) if it == upstream => Sight::Down,
@@ -211,7 +211,7 @@ impl World {
             }
             for event in self.nodes[index].tick(streams, now) {
                 self.trace(|| format!("replica {index}: {event:?}"));
-                if let Event::Probe { upstream, .. } = event {
+                if let ReplicaEvent::Probe { upstream, .. } = event {
                     let upstream = NAMES.iter().position(|name| *name == upstream).unwrap();
                     self.nodes[index].sights[upstream] = Some(self.truth(index, upstream));
                 }
@@ -224,7 +224,7 @@ impl World {
     }
 
     /// One round trip between each replica and the store, as far as the network allows.
-    pub fn exchange(&mut self) {
+    pub(crate) fn exchange(&mut self) {
         let now = self.now;
         let delay = if self.has(Fault::StoreFar) { STEP } else { 0 };
         self.nodes.iter_mut().for_each(|node| node.send(now + delay, now));
@@ -245,16 +245,16 @@ impl World {
         }
     }
 
-    fn execute(&mut self, sender: usize, command: Command, arrives: Time) {
+    fn execute(&mut self, sender: usize, command: ToStore, arrives: Time) {
         let now = self.now;
         let mut replies = Vec::new();
         match command {
-            Command::Report(report) => {
+            ToStore::Report(report) => {
                 for node in self.nodes.iter_mut().filter(|node| node.is_connected) {
-                    node.from_store.push_back((arrives, Delivery::Report(report.clone())));
+                    node.from_store.push_back((arrives, FromStore::Report(report.clone())));
                 }
             }
-            Command::Swap { write, expected, wanted } => {
+            ToStore::Swap { write, expected, wanted } => {
                 let digest = write.digest;
                 self.trace(|| {
                     let found = self.store.get(digest, now).text;
@@ -268,17 +268,18 @@ impl World {
                     if let Some(copy) =
                         announced.as_ref().filter(|_| index != sender && node.is_connected)
                     {
-                        node.from_store.push_back((arrives, Delivery::Copy(digest, copy.clone())));
+                        node.from_store.push_back((arrives, FromStore::Copy(digest, copy.clone())));
                     }
                 }
             }
-            Command::Load => {
+            ToStore::Load => {
                 let entries = self.store.entries.iter().filter(|(_, it)| it.text.contains("1:"));
-                replies.extend(entries.map(|(digest, copy)| Delivery::Copy(*digest, copy.clone())));
+                replies
+                    .extend(entries.map(|(digest, copy)| FromStore::Copy(*digest, copy.clone())));
             }
-            Command::Check(digests) => {
+            ToStore::Check(digests) => {
                 let found = digests.into_iter().map(|it| (it, self.store.upstream_of(it, now)));
-                replies.push(Delivery::Checked(found.collect()));
+                replies.push(FromStore::Checked(found.collect()));
             }
         }
         self.nodes[sender].from_store.extend(replies.into_iter().map(|reply| (arrives, reply)));
@@ -350,8 +351,8 @@ impl World {
             self.defect == Some(Defect::FailedRequestMovesKey) && self.has(Fault::RequestsDropped);
         let at = &self.nodes[node];
         let lease = match at.table.lease(digest, now, |it| moves_anyway || at.is_gone(it)) {
-            Lookup::Held(lease) => lease,
-            Lookup::Gone(_) | Lookup::Unknown => {
+            KeyLookup::Held(lease) => lease,
+            KeyLookup::Gone(_) | KeyLookup::Unknown => {
                 let Some(target) = self.connect(node, digest) else { return };
                 let at = &self.nodes[node];
                 at.table.claim(digest, now, &at.holder(target), |it| moves_anyway || at.is_gone(it))

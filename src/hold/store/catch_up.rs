@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::connect::StoreError;
-use super::connection::Connection;
+use super::connection::StoreConnection;
 use super::{Shared, format};
 use crate::hold::outbox::Priority;
 use crate::hold::{Digest, Table};
@@ -21,8 +21,8 @@ const CHECK_SIZE: usize = 2000;
 const MAX_QUEUED_WRITES: usize = 20_000;
 
 /// Loads all entries now, and again whenever announcements may have been missed.
-pub async fn keep_loaded(
-    connection: &Connection,
+pub(crate) async fn keep_loaded(
+    connection: &StoreConnection,
     shared: &Shared,
 ) -> Result<Infallible, StoreError> {
     loop {
@@ -42,7 +42,7 @@ pub async fn keep_loaded(
 }
 
 async fn load_server(
-    connection: &Connection,
+    connection: &StoreConnection,
     shared: &Shared,
     slot: u16,
 ) -> Result<(), StoreError> {
@@ -58,7 +58,7 @@ async fn load_server(
 }
 
 async fn load_keys(
-    connection: &Connection,
+    connection: &StoreConnection,
     shared: &Shared,
     keys: Vec<Vec<u8>>,
 ) -> Result<(), StoreError> {
@@ -79,8 +79,8 @@ async fn load_keys(
 
 /// Checks that the store has every held key: all of them now, and then by samples. This is how an
 /// emptied store is refilled, and how evicted entries come back.
-pub async fn keep_whole(
-    connection: &Connection,
+pub(crate) async fn keep_whole(
+    connection: &StoreConnection,
     shared: &Shared,
 ) -> Result<Infallible, StoreError> {
     loop {
@@ -98,7 +98,10 @@ pub async fn keep_whole(
     }
 }
 
-async fn lacks_a_sampled_key(connection: &Connection, shared: &Shared) -> Result<bool, StoreError> {
+async fn lacks_a_sampled_key(
+    connection: &StoreConnection,
+    shared: &Shared,
+) -> Result<bool, StoreError> {
     let tables = shared.tables.borrow().clone();
     for table in &tables {
         let mut sample = Vec::new();
@@ -117,7 +120,7 @@ async fn lacks_a_sampled_key(connection: &Connection, shared: &Shared) -> Result
 }
 
 async fn check_all(
-    connection: &Connection,
+    connection: &StoreConnection,
     shared: &Shared,
     table: &Arc<Table>,
 ) -> Result<(), StoreError> {
@@ -144,7 +147,7 @@ fn shards_from_a_random_one(table: &Table) -> impl Iterator<Item = usize> + use<
 
 /// Has the keys written again that the store lacks or has elsewhere, and says whether it lacks any.
 async fn check(
-    connection: &Connection,
+    connection: &StoreConnection,
     shared: &Shared,
     table: &Table,
     digests: &[Digest],

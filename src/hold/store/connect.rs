@@ -17,8 +17,8 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::TlsConnector;
 
-use super::connection::{Backend, Connection, Pushes};
-use super::format::Names;
+use super::connection::{Backend, Pushes, StoreConnection};
+use super::format::RedisKeyNames;
 use crate::config::{Address, Dns, HostPort, Sentinels, StoreLocation, StoreSettings};
 use crate::dns::{Answer, Query, Resolver};
 use crate::net::Task;
@@ -30,7 +30,7 @@ const SENTINEL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Why the store cannot be used, in words for the log.
 #[derive(Debug)]
-pub struct StoreError(pub String);
+pub(crate) struct StoreError(pub String);
 
 impl<E: std::error::Error> From<E> for StoreError {
     fn from(error: E) -> Self {
@@ -39,14 +39,14 @@ impl<E: std::error::Error> From<E> for StoreError {
 }
 
 /// Where the store is at the moment.
-struct Location {
+struct StoreAddress {
     address: Address,
     resolved: Vec<SocketAddr>,
     /// When to look again. `None` if it cannot change.
     valid_until: Option<Instant>,
 }
 
-pub struct Connector {
+pub(crate) struct Connector {
     pub settings: StoreSettings,
     pub dns: Dns,
     resolver: Resolver,
@@ -57,14 +57,14 @@ pub struct Connector {
 }
 
 impl Connector {
-    pub fn new(settings: StoreSettings, dns: Dns) -> Self {
+    pub(crate) fn new(settings: StoreSettings, dns: Dns) -> Self {
         let resolver = Resolver::new(dns.clone());
         let last_answers = HashMap::new();
         Self { settings, dns, resolver, last_answers, sentinels: None, connected_to: None }
     }
 
-    pub async fn connect(&mut self) -> Result<Connection, StoreError> {
-        let Location { address, resolved, .. } = self.locate().await?;
+    pub(crate) async fn connect(&mut self) -> Result<StoreConnection, StoreError> {
+        let StoreAddress { address, resolved, .. } = self.locate().await?;
         if let Address::Unix(path) = &address {
             let stream = UnixStream::connect(path).await?;
             return timeout(TIMEOUT, self.greet(stream)).await?;
@@ -84,11 +84,11 @@ impl Connector {
     }
 
     /// Returns when DNS or the sentinels no longer name the server that was connected to.
-    pub async fn wait_for_move(&mut self) {
+    pub(crate) async fn wait_for_move(&mut self) {
         loop {
             let next_look = match self.locate().await {
-                Ok(Location { valid_until: None, .. }) => std::future::pending().await,
-                Ok(Location { resolved, valid_until: Some(valid_until), .. }) => {
+                Ok(StoreAddress { valid_until: None, .. }) => std::future::pending().await,
+                Ok(StoreAddress { resolved, valid_until: Some(valid_until), .. }) => {
                     if self.connected_to.is_none_or(|server| !resolved.contains(&server)) {
                         return;
                     }
@@ -100,25 +100,25 @@ impl Connector {
         }
     }
 
-    async fn locate(&mut self) -> Result<Location, StoreError> {
+    async fn locate(&mut self) -> Result<StoreAddress, StoreError> {
         match self.settings.location.clone() {
             StoreLocation::Server(address) => self.resolve(address).await,
             StoreLocation::Sentinels(sentinels) => {
                 let master = self.ask_sentinels(&sentinels).await?;
                 let valid_until = Some(Instant::now() + SENTINEL_INTERVAL);
-                Ok(Location { valid_until, ..self.resolve(master).await? })
+                Ok(StoreAddress { valid_until, ..self.resolve(master).await? })
             }
         }
     }
 
-    async fn resolve(&mut self, address: Address) -> Result<Location, StoreError> {
+    async fn resolve(&mut self, address: Address) -> Result<StoreAddress, StoreError> {
         let name = match &address {
             Address::Host(name) => name,
             &Address::Ip(ip) => {
-                return Ok(Location { address, resolved: vec![ip], valid_until: None });
+                return Ok(StoreAddress { address, resolved: vec![ip], valid_until: None });
             }
             Address::Unix(_) => {
-                return Ok(Location { address, resolved: Vec::new(), valid_until: None });
+                return Ok(StoreAddress { address, resolved: Vec::new(), valid_until: None });
             }
         };
         let last = self.last_answers.entry(name.host.clone()).or_default();
@@ -128,11 +128,12 @@ impl Connector {
             return Err(StoreError(error));
         }
         let resolved = last.addresses.iter().map(|&ip| (ip, name.port).into()).collect();
-        Ok(Location { address, resolved, valid_until: Some(Instant::now() + outcome.ttl) })
+        Ok(StoreAddress { address, resolved, valid_until: Some(Instant::now() + outcome.ttl) })
     }
 
     async fn ask_sentinels(&mut self, sentinels: &Sentinels) -> Result<Address, StoreError> {
-        // After a failure the client is made anew, so that the sentinels' names are looked up again.
+        // After a failure the client is made anew, so that the sentinels' names are looked up
+        // again.
         let mut client = match self.sentinels.take() {
             Some(client) => client,
             None => self.sentinel_client(sentinels).await?,
@@ -163,7 +164,7 @@ impl Connector {
                 continue;
             }
             match self.resolve(address.clone()).await {
-                Ok(Location { resolved, .. }) => {
+                Ok(StoreAddress { resolved, .. }) => {
                     let found = resolved.into_iter().map(Address::Ip);
                     addresses.extend(found.filter_map(|address| self.crate_address(&address)));
                 }
@@ -201,7 +202,7 @@ impl Connector {
         &self,
         address: &Address,
         server: SocketAddr,
-    ) -> Result<Connection, StoreError> {
+    ) -> Result<StoreConnection, StoreError> {
         let socket = timeout(TIMEOUT, TcpStream::connect(server)).await??;
         socket.set_nodelay(true)?;
         let connection = match self.settings.tls(address) {
@@ -224,7 +225,7 @@ impl Connector {
     async fn greet(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    ) -> Result<Connection, StoreError> {
+    ) -> Result<StoreConnection, StoreError> {
         let StoreSettings { database, login, .. } = &self.settings;
         // Under RESP3 one connection carries both commands and messages.
         let mut info = RedisConnectionInfo::default().set_protocol(ProtocolVersion::RESP3);
@@ -244,7 +245,7 @@ impl Connector {
         &self,
         address: &Address,
         server: SocketAddr,
-    ) -> Result<Connection, StoreError> {
+    ) -> Result<StoreConnection, StoreError> {
         let (pushes, sender) = Pushes::new();
         let mut builder = ClusterClientBuilder::new(self.crate_address(address))
             .use_protocol(ProtocolVersion::RESP3)
@@ -265,8 +266,13 @@ impl Connector {
         self.subscribed(Backend::Cluster(cluster), pushes).await
     }
 
-    async fn subscribed(&self, backend: Backend, pushes: Pushes) -> Result<Connection, StoreError> {
-        let connection = Connection { names: Names::new(&self.settings), backend, pushes };
+    async fn subscribed(
+        &self,
+        backend: Backend,
+        pushes: Pushes,
+    ) -> Result<StoreConnection, StoreError> {
+        let connection =
+            StoreConnection { names: RedisKeyNames::new(&self.settings), backend, pushes };
         connection.subscribe().await?;
         Ok(connection)
     }
@@ -289,7 +295,7 @@ impl Connector {
 }
 
 /// HELLO says so, and every user may send it.
-async fn is_cluster(connection: &Connection) -> Result<bool, RedisError> {
+async fn is_cluster(connection: &StoreConnection) -> Result<bool, RedisError> {
     let Backend::Server { connection, .. } = &connection.backend else { return Ok(true) };
     let hello: HashMap<String, Value> =
         redis::cmd("HELLO").arg(3).query_async(&mut connection.clone()).await?;

@@ -12,26 +12,26 @@ use redis::cluster_routing::{Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr
 use redis::{Cmd, FromRedisValue, PushInfo, PushKind, RedisResult, Value, cmd};
 use tokio::sync::mpsc;
 
-use super::format::{Message, Names, SWAP_SCRIPT};
+use super::format::{RedisKeyNames, SWAP_SCRIPT, StoreMessage};
 use crate::net::Task;
 
 const MAX_PUSHES_WAITING: usize = 16_384;
 /// Keys that one SCAN looks at. About half of them are entries.
 const SCAN_COUNT: usize = 2000;
 
-pub enum Backend {
+pub(crate) enum Backend {
     Server { connection: MultiplexedConnection, _driver: Task },
     Cluster(ClusterConnection),
 }
 
-pub struct Connection {
-    pub names: Names,
+pub(crate) struct StoreConnection {
+    pub names: RedisKeyNames,
     pub backend: Backend,
     pub pushes: Pushes,
 }
 
 /// What the store sends of its own accord.
-pub struct Pushes {
+pub(crate) struct Pushes {
     pub receiver: RefCell<mpsc::Receiver<PushInfo>>,
     /// Some were dropped, because they came faster than they were read.
     pub has_overflowed: Arc<AtomicBool>,
@@ -39,12 +39,12 @@ pub struct Pushes {
 
 impl Pushes {
     /// Also returns the function that the redis crate is to call with each push.
-    pub fn new() -> (Self, impl Fn(PushInfo) -> Result<(), ()> + Send + Sync + 'static) {
+    pub(crate) fn new() -> (Self, impl Fn(PushInfo) -> Result<(), ()> + Send + Sync + 'static) {
         let (sender, receiver) = mpsc::channel(MAX_PUSHES_WAITING);
         let has_overflowed = Arc::new(AtomicBool::new(false));
         let pushes = Self { receiver: receiver.into(), has_overflowed: has_overflowed.clone() };
         let send = move |push: PushInfo| {
-            if !message_in(&push).is_some_and(Message::is_repetition)
+            if !message_in(&push).is_some_and(StoreMessage::is_repetition)
                 && sender.try_send(push).is_err()
             {
                 has_overflowed.store(true, Relaxed);
@@ -55,7 +55,7 @@ impl Pushes {
     }
 }
 
-pub fn message_in(push: &PushInfo) -> Option<&[u8]> {
+pub(crate) fn message_in(push: &PushInfo) -> Option<&[u8]> {
     match (&push.kind, &push.data[..]) {
         (PushKind::Message, [_, Value::BulkString(message)]) => Some(message),
         _ => None,
@@ -63,7 +63,7 @@ pub fn message_in(push: &PushInfo) -> Option<&[u8]> {
 }
 
 /// The arguments of [`SWAP_SCRIPT`] for one entry.
-pub struct Swap {
+pub(crate) struct Swap {
     pub key: String,
     pub expected: String,
     pub wanted: String,
@@ -71,16 +71,16 @@ pub struct Swap {
 }
 
 /// The entry's text, its milliseconds left, and the outcome.
-pub type SwapReply = (Vec<u8>, i64, String);
+pub(crate) type SwapReply = (Vec<u8>, i64, String);
 
-pub struct Loaded {
+pub(crate) struct Loaded {
     pub value: Option<Vec<u8>>,
     pub rank: Option<Vec<u8>>,
     pub millis: i64,
 }
 
-impl Connection {
-    pub async fn subscribe(&self) -> RedisResult<()> {
+impl StoreConnection {
+    pub(crate) async fn subscribe(&self) -> RedisResult<()> {
         let channel = &self.names.channel;
         match &self.backend {
             Backend::Server { connection, .. } => connection.clone().subscribe(channel).await,
@@ -88,11 +88,11 @@ impl Connection {
         }
     }
 
-    pub async fn publish(&self, message: String) -> RedisResult<()> {
+    pub(crate) async fn publish(&self, message: String) -> RedisResult<()> {
         self.query(cmd("PUBLISH").arg(&self.names.channel).arg(message)).await
     }
 
-    pub async fn swap(&self, writer: &str, swaps: &[Swap]) -> RedisResult<Vec<SwapReply>> {
+    pub(crate) async fn swap(&self, writer: &str, swaps: &[Swap]) -> RedisResult<Vec<SwapReply>> {
         self.in_groups(swaps, async |swaps| {
             let mut eval = cmd("EVAL");
             eval.arg(SWAP_SCRIPT).arg(2 * swaps.len());
@@ -108,11 +108,11 @@ impl Connection {
         .await
     }
 
-    pub async fn values(&self, keys: &[String]) -> RedisResult<Vec<Option<Vec<u8>>>> {
+    pub(crate) async fn values(&self, keys: &[String]) -> RedisResult<Vec<Option<Vec<u8>>>> {
         self.in_groups(keys, async |keys| self.query(cmd("MGET").arg(keys)).await).await
     }
 
-    pub async fn load(&self, keys: &[String]) -> RedisResult<Vec<Loaded>> {
+    pub(crate) async fn load(&self, keys: &[String]) -> RedisResult<Vec<Loaded>> {
         self.in_groups(keys, async |keys| {
             let mut pipeline = redis::pipe();
             pipeline.cmd("MGET");
@@ -142,7 +142,7 @@ impl Connection {
     }
 
     /// For each server that has keys, one of its slots. A server that is no cluster has any.
-    pub async fn servers(&self) -> RedisResult<Vec<u16>> {
+    pub(crate) async fn servers(&self) -> RedisResult<Vec<u16>> {
         if matches!(self.backend, Backend::Server { .. }) {
             return Ok(vec![0]);
         }
@@ -158,7 +158,7 @@ impl Connection {
     }
 
     /// Some entries' keys on the server that has `slot`, and the cursor for the next ones.
-    pub async fn scan(&self, slot: u16, cursor: u64) -> RedisResult<(u64, Vec<Vec<u8>>)> {
+    pub(crate) async fn scan(&self, slot: u16, cursor: u64) -> RedisResult<(u64, Vec<Vec<u8>>)> {
         let mut scan = cmd("SCAN");
         scan.arg(cursor).arg("MATCH").arg(self.names.pattern()).arg("COUNT").arg(SCAN_COUNT);
         let Backend::Cluster(cluster) = &self.backend else { return self.query(&scan).await };

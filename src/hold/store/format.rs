@@ -8,13 +8,13 @@
 //! The braces keep both keys in one slot of a cluster. A rank counts only while it ends in the
 //! entry's value, since release 0.2 changes entries without knowing of ranks.
 //!
-//! The channel `PREFIX:news:DATABASE` carries the messages of [`Message`].
+//! The channel `PREFIX:news:DATABASE` carries the messages of [`StoreMessage`].
 
 use std::sync::Arc;
 
 use crate::config::{MAX_NAME_BYTES, StoreSettings};
 use crate::hold::holder::{Holder, Holders};
-use crate::hold::record::{Rank, Record, Stored};
+use crate::hold::record::{KeyRecord, Rank, Stored};
 use crate::hold::report::Report;
 use crate::hold::saved::MAX_LIFETIME;
 use crate::hold::{Digest, MILLISECOND, Time};
@@ -27,9 +27,9 @@ const UNREADABLE: &str = "?";
 /// end are all this one step. It reads and announces even while the store refuses writes.
 ///
 /// The arguments are the channel, the writer's id, and for each entry the text that it expects, the
-/// text that it wants and the milliseconds to keep that for. For each entry it returns the text that
-/// it then has, its milliseconds left, and `replaced`, `kept` or the store's refusal.
-pub const SWAP_SCRIPT: &str = r"
+/// text that it wants and the milliseconds to keep that for. For each entry it returns the text
+/// that it then has, its milliseconds left, and `replaced`, `kept` or the store's refusal.
+pub(crate) const SWAP_SCRIPT: &str = r"
 local replies, records, entries = {}, {'records ' .. ARGV[2]}, {}
 for i = 1, #KEYS / 2 do
   local key, rank_key = KEYS[2 * i - 1], KEYS[2 * i]
@@ -60,14 +60,14 @@ if #records > 1 then redis.call('PUBLISH', ARGV[1], table.concat(records, '\n'))
 for _, entry in ipairs(entries) do redis.call('PUBLISH', ARGV[1], entry) end
 return replies";
 
-pub struct Names {
+pub(crate) struct RedisKeyNames {
     prefix: String,
     held: String,
     pub channel: String,
 }
 
-impl Names {
-    pub fn new(StoreSettings { prefix, database, .. }: &StoreSettings) -> Self {
+impl RedisKeyNames {
+    pub(crate) fn new(StoreSettings { prefix, database, .. }: &StoreSettings) -> Self {
         Self {
             prefix: prefix.clone(),
             held: format!("{prefix}:held:"),
@@ -75,40 +75,40 @@ impl Names {
         }
     }
 
-    pub fn key(&self, group: &str, digest: Digest) -> String {
+    pub(crate) fn key(&self, group: &str, digest: Digest) -> String {
         format!("{}{group}:{digest}", self.held)
     }
 
-    pub fn rank_key(&self, key: &str) -> String {
+    pub(crate) fn rank_key(&self, key: &str) -> String {
         format!("{}:rank:{{{key}}}", self.prefix)
     }
 
     /// A prefix has no character that means something in a pattern.
-    pub fn pattern(&self) -> String {
+    pub(crate) fn pattern(&self) -> String {
         format!("{}*", self.held)
     }
 
     /// The group and the digest.
-    pub fn parse_key<'a>(&self, key: &'a str) -> Option<(&'a str, Digest)> {
+    pub(crate) fn parse_key<'a>(&self, key: &'a str) -> Option<(&'a str, Digest)> {
         let (group, digest) = key.strip_prefix(&self.held)?.rsplit_once(':')?;
         Some((group, Digest::parse(digest.as_bytes())?))
     }
 }
 
 /// As [`SWAP_SCRIPT`] takes and gives it.
-pub fn text_of(stored: &Stored) -> String {
+pub(crate) fn text_of(stored: &Stored) -> String {
     match stored {
         Stored::Absent => String::new(),
         Stored::Ended => ENDED.to_owned(),
         Stored::Unreadable => UNREADABLE.to_owned(),
         Stored::Unranked(holder) => format!("{VERSION}{}", holder.name),
-        Stored::Ranked(Record { holder, rank, origin, moves }) => {
+        Stored::Ranked(KeyRecord { holder, rank, origin, moves }) => {
             format!("{} {origin:x} {moves} {VERSION}{}", rank.name(), holder.name)
         }
     }
 }
 
-pub fn parse(text: &[u8], holders: &Holders) -> Stored {
+pub(crate) fn parse(text: &[u8], holders: &Holders) -> Stored {
     let holder = |value: &str| upstream_in(value.as_bytes()).map(|name| holders.named(name));
     let ranked = |text: &str| {
         let mut words = text.splitn(4, ' ');
@@ -116,7 +116,7 @@ pub fn parse(text: &[u8], holders: &Holders) -> Stored {
         let origin = u32::from_str_radix(words.next()?, 16).ok()?;
         let moves = words.next()?.parse().ok()?;
         let holder: Arc<Holder> = holder(words.next()?)?;
-        Some(Record { holder, rank, origin, moves })
+        Some(KeyRecord { holder, rank, origin, moves })
     };
     let parsed = match str::from_utf8(text).unwrap_or(UNREADABLE) {
         "" => Some(Stored::Absent),
@@ -128,7 +128,7 @@ pub fn parse(text: &[u8], holders: &Holders) -> Stored {
 }
 
 /// The same, from an entry's value and its rank's.
-pub fn parse_pair(value: &[u8], rank: Option<&[u8]>, holders: &Holders) -> Stored {
+pub(crate) fn parse_pair(value: &[u8], rank: Option<&[u8]>, holders: &Holders) -> Stored {
     if upstream_in(value).is_none() {
         return Stored::Unreadable;
     }
@@ -137,18 +137,18 @@ pub fn parse_pair(value: &[u8], rank: Option<&[u8]>, holders: &Holders) -> Store
 }
 
 /// The upstream's name, unless the value is of another version or is none of Ringway's.
-pub fn upstream_in(value: &[u8]) -> Option<&str> {
+pub(crate) fn upstream_in(value: &[u8]) -> Option<&str> {
     let name = str::from_utf8(value).ok()?.strip_prefix(VERSION)?;
     (1..=MAX_NAME_BYTES).contains(&name.len()).then_some(name)
 }
 
 /// An entry without an expiry, which Ringway never writes, is taken to have no time left.
-pub fn lifetime_of(millis: i64) -> Time {
+pub(crate) fn lifetime_of(millis: i64) -> Time {
     let micros = u64::try_from(millis).unwrap_or(0).saturating_mul(MILLISECOND);
     micros.min(MAX_LIFETIME.as_micros() as Time)
 }
 
-pub enum Message<'a> {
+pub(crate) enum StoreMessage<'a> {
     /// `replica JSON`.
     Report(Report),
     /// `records WRITER`, and then for each write a line `MILLISECONDS KEY` and one with the text.
@@ -156,23 +156,23 @@ pub enum Message<'a> {
     Writes { writer: &'a str, writes: Vec<Announced<'a>> },
 }
 
-pub struct Announced<'a> {
+pub(crate) struct Announced<'a> {
     pub key: &'a str,
     pub text: &'a str,
     pub lifetime: Time,
 }
 
-impl<'a> Message<'a> {
-    pub fn of_report(report: &Report) -> String {
+impl<'a> StoreMessage<'a> {
+    pub(crate) fn of_report(report: &Report) -> String {
         format!("replica {}", serde_json::to_string(report).unwrap_or_default())
     }
 
     /// Each write is repeated in the form that release 0.2 reads, marked with a plus sign.
-    pub fn is_repetition(message: &[u8]) -> bool {
+    pub(crate) fn is_repetition(message: &[u8]) -> bool {
         message.starts_with(b"+")
     }
 
-    pub fn parse(message: &'a [u8]) -> Option<Self> {
+    pub(crate) fn parse(message: &'a [u8]) -> Option<Self> {
         let message = str::from_utf8(message).ok()?;
         if let Some(json) = message.strip_prefix("replica ") {
             return serde_json::from_str(json).ok().map(Self::Report);

@@ -1,12 +1,12 @@
 //! The client of the store, Redis or Valkey, through which replicas share held keys and reports.
 //!
-//! Each replica keeps the whole table in memory and answers requests from there. Only a request that
-//! places, moves or learns a key waits for the store.
+//! Each replica keeps the whole table in memory and answers requests from there. Only a request
+//! that places, moves or learns a key waits for the store.
 
 mod catch_up;
 mod connect;
 mod connection;
-pub mod format;
+pub(crate) mod format;
 mod sync;
 
 use std::cell::RefCell;
@@ -25,8 +25,8 @@ use crate::config::{Dns, StoreSettings};
 use crate::net::Task;
 use crate::runtime::clock::micros_now;
 use connect::{Connector, StoreError};
-use connection::Connection;
-use format::Names;
+use connection::StoreConnection;
+use format::RedisKeyNames;
 use sync::Synchronizer;
 
 /// The longest that a request waits for the store. A store that is silent for longer is down.
@@ -38,7 +38,7 @@ const LAST_RETRY: Duration = Duration::from_millis(500);
 
 /// The store as workers see it.
 #[derive(Default)]
-pub struct Store {
+pub(crate) struct Store {
     is_up: AtomicBool,
     /// Requests wait for a store that is neither up nor down: one that is being connected to.
     is_down: AtomicBool,
@@ -49,13 +49,13 @@ pub struct Store {
 
 impl Store {
     /// Whether it answers, and takes writes.
-    pub fn is_up(&self) -> bool {
+    pub(crate) fn is_up(&self) -> bool {
         self.is_up.load(Relaxed) && !self.refuses_writes.load(Relaxed)
     }
 
     /// Waits until the store has agreed on the lease's key, or has taken too long. The lease then
     /// names the key's upstream, which may be one that another replica chose first.
-    pub async fn confirm(&self, lease: &mut Lease) {
+    pub(crate) async fn confirm(&self, lease: &mut Lease) {
         let deadline = Instant::now() + MAX_WAIT;
         while lease.is_unconfirmed {
             let answered = self.has_answered.notified();
@@ -115,7 +115,7 @@ struct Shared {
 }
 
 impl Shared {
-    fn table_of(&self, names: &Names, key: &str) -> Option<(Arc<Table>, Digest)> {
+    fn table_of(&self, names: &RedisKeyNames, key: &str) -> Option<(Arc<Table>, Digest)> {
         let (group, digest) = names.parse_key(key)?;
         Some((self.tables.borrow().iter().find(|table| table.group == group)?.clone(), digest))
     }
@@ -124,14 +124,14 @@ impl Shared {
 type Settings = (StoreSettings, Dns);
 
 /// Keeps the tables and the store alike, across reloads.
-pub struct StoreClient {
+pub(crate) struct StoreClient {
     shared: Rc<Shared>,
     running: Option<(watch::Sender<Settings>, Task)>,
 }
 
 impl StoreClient {
     /// `observe_if_any_gone` brings the replica up to date before claims are sent.
-    pub fn new(replica: Rc<RefCell<Replica>>, observe_if_any_gone: Box<dyn Fn()>) -> Self {
+    pub(crate) fn new(replica: Rc<RefCell<Replica>>, observe_if_any_gone: Box<dyn Fn()>) -> Self {
         let shared = Shared {
             store: Arc::default(),
             replica,
@@ -144,17 +144,17 @@ impl StoreClient {
         Self { shared: Rc::new(shared), running: None }
     }
 
-    pub fn store(&self) -> Option<Arc<Store>> {
+    pub(crate) fn store(&self) -> Option<Arc<Store>> {
         self.running.as_ref().map(|_| self.shared.store.clone())
     }
 
     /// Wake this after each tick of the replica, so that its reports and the renewals are sent.
-    pub fn waker(&self) -> std::task::Waker {
+    pub(crate) fn waker(&self) -> std::task::Waker {
         self.shared.store.clone().into()
     }
 
     /// Takes up a configuration. A store that is new gets a moment to be loaded.
-    pub async fn configure(&mut self, settings: Option<Settings>, tables: Vec<Arc<Table>>) {
+    pub(crate) async fn configure(&mut self, settings: Option<Settings>, tables: Vec<Arc<Table>>) {
         let shared = &self.shared;
         for table in &tables {
             table.writer.get_or_init(|| self.waker());
@@ -213,7 +213,7 @@ async fn run(settings: watch::Receiver<Settings>, shared: Rc<Shared>) {
     }
 }
 
-async fn work(connection: &Connection, shared: &Shared) -> StoreError {
+async fn work(connection: &StoreConnection, shared: &Shared) -> StoreError {
     shared.tables.borrow().iter().for_each(|table| table.resend_writes(micros_now()));
     shared.replica.borrow_mut().report_at_once();
     let Err(error) = tokio::try_join!(
@@ -239,7 +239,7 @@ impl ConnectionSource {
     }
 
     /// A new connection, once the settings have changed or the store has moved.
-    async fn replacement(&mut self) -> Connection {
+    async fn replacement(&mut self) -> StoreConnection {
         tokio::select! {
             Ok(()) = self.settings.changed() => {}
             () = self.connector.wait_for_move() => info!("the store has moved to another server"),
@@ -248,7 +248,7 @@ impl ConnectionSource {
     }
 
     /// Tries until it succeeds. `without_one` is given if there is no other connection meanwhile.
-    async fn connect(&mut self, without_one: Option<&Shared>) -> Connection {
+    async fn connect(&mut self, without_one: Option<&Shared>) -> StoreConnection {
         let began = Instant::now();
         let mut pause = FIRST_RETRY;
         loop {

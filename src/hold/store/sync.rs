@@ -13,11 +13,11 @@ use redis::{PushInfo, PushKind, RedisResult};
 use tokio::time::Instant;
 
 use super::connect::StoreError;
-use super::connection::{Connection, Swap, SwapReply, message_in};
-use super::format::{self, Message};
+use super::connection::{StoreConnection, Swap, SwapReply, message_in};
+use super::format::{self, StoreMessage};
 use super::{MAX_WAIT, Shared};
 use crate::hold::outbox::Priority;
-use crate::hold::replication::{Outcome, Write, WriteReply};
+use crate::hold::replication::{SwapOutcome, Write, WriteReply};
 use crate::hold::{MILLISECOND, Table};
 use crate::runtime::clock::micros_now;
 
@@ -33,8 +33,8 @@ enum Finished {
     Writes { table: Arc<Table>, writes: Vec<Write>, replies: Vec<SwapReply> },
 }
 
-pub struct Synchronizer<'a> {
-    connection: &'a Connection,
+pub(crate) struct Synchronizer<'a> {
+    connection: &'a StoreConnection,
     shared: &'a Shared,
     in_flight: FuturesUnordered<LocalBoxFuture<'a, RedisResult<Finished>>>,
     /// When the oldest unanswered report was sent. Reports also show whether the store is there.
@@ -43,12 +43,12 @@ pub struct Synchronizer<'a> {
 }
 
 impl<'a> Synchronizer<'a> {
-    pub fn new(connection: &'a Connection, shared: &'a Shared) -> Self {
+    pub(crate) fn new(connection: &'a StoreConnection, shared: &'a Shared) -> Self {
         let in_flight = FuturesUnordered::new();
         Self { connection, shared, in_flight, unanswered_since: None, last_refusal: None }
     }
 
-    pub async fn run(mut self) -> Result<Infallible, StoreError> {
+    pub(crate) async fn run(mut self) -> Result<Infallible, StoreError> {
         let pushes = &self.connection.pushes;
         loop {
             self.send();
@@ -81,7 +81,7 @@ impl<'a> Synchronizer<'a> {
         }
         let connection = self.connection;
         if let Some(report) = self.shared.replica.borrow_mut().next_report(micros_now()) {
-            let published = connection.publish(Message::of_report(&report));
+            let published = connection.publish(StoreMessage::of_report(&report));
             self.in_flight
                 .push(published.map(|result| result.map(|()| Finished::Report)).boxed_local());
             self.unanswered_since.get_or_insert_with(Instant::now);
@@ -138,12 +138,12 @@ impl<'a> Synchronizer<'a> {
         let now = micros_now();
         for (write, (text, millis, outcome)) in writes.iter().zip(replies) {
             let outcome = match outcome.as_str() {
-                "kept" => Outcome::Kept,
-                "replaced" => Outcome::Replaced,
+                "kept" => SwapOutcome::Kept,
+                "replaced" => SwapOutcome::Replaced,
                 refusal => {
                     store.set_writable(Err(refusal));
                     self.last_refusal = Some(Instant::now());
-                    Outcome::Refused
+                    SwapOutcome::Refused
                 }
             };
             let stored = format::parse(&text, &table.holders);
@@ -163,9 +163,11 @@ impl<'a> Synchronizer<'a> {
             return Err(StoreError("it closed the connection".to_owned()));
         };
         let now = micros_now();
-        match message_in(&push).and_then(Message::parse) {
-            Some(Message::Report(report)) => self.shared.replica.borrow_mut().receive(report, now),
-            Some(Message::Writes { writer, writes }) if writer != self.shared.writer => {
+        match message_in(&push).and_then(StoreMessage::parse) {
+            Some(StoreMessage::Report(report)) => {
+                self.shared.replica.borrow_mut().receive(report, now)
+            }
+            Some(StoreMessage::Writes { writer, writes }) if writer != self.shared.writer => {
                 for write in writes {
                     let names = &self.connection.names;
                     let Some((table, digest)) = self.shared.table_of(names, write.key) else {

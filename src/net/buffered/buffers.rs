@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 
 /// Most messages fit. It is not a multiple of the page size, so that the starts of the buffers do
 /// not all compete for the same cache sets.
-pub const SMALL: usize = 6 << 10;
+pub(crate) const SMALL: usize = 6 << 10;
 const MAX_KEPT_BYTES: usize = 64 << 10;
 const MAX_KEPT_BUFFERS: usize = 256;
 
@@ -16,7 +16,7 @@ thread_local! {
 
 /// Returns an empty buffer with room for at least [`SMALL`] bytes.
 #[inline]
-pub fn take() -> Vec<u8> {
+pub(crate) fn take() -> Vec<u8> {
     SPARES.with_borrow_mut(|spares| {
         let spare = spares.pop();
         UNUSED.set(UNUSED.get().min(spares.len()));
@@ -25,7 +25,7 @@ pub fn take() -> Vec<u8> {
 }
 
 #[inline]
-pub fn keep(mut buffer: Vec<u8>) {
+pub(crate) fn keep(mut buffer: Vec<u8>) {
     if (SMALL..=MAX_KEPT_BYTES).contains(&buffer.capacity()) {
         buffer.clear();
         // A socket can be dropped while its thread ends, after the spares are gone.
@@ -39,7 +39,7 @@ pub fn keep(mut buffer: Vec<u8>) {
 }
 
 /// Frees the buffers that were not needed since the last call, so that they do not outlast a burst.
-pub fn trim_spare_buffers() {
+pub(crate) fn trim_spare_buffers() {
     SPARES.with_borrow_mut(|spares| {
         spares.drain(..UNUSED.get());
         UNUSED.set(spares.len());

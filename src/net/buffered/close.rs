@@ -21,12 +21,12 @@ impl BufferedSocket {
     /// For bytes that have no framing, where a plain close would look like their end. While set,
     /// the connection ends in a reset unless it is shut down first, even if the process is killed.
     #[inline]
-    pub fn set_reset_unless_shut_down(&self, resets: bool) {
+    pub(crate) fn set_reset_unless_shut_down(&self, resets: bool) {
         self.0.borrow_mut().set_reset_on_close(resets);
     }
 
     /// Writes what is buffered, and tells the peer that nothing more will come.
-    pub fn poll_shutdown(&self) -> Poll<io::Result<()>> {
+    pub(crate) fn poll_shutdown(&self) -> Poll<io::Result<()>> {
         let state = &mut *self.0.borrow_mut();
         if let Transport::Plain(socket) = &state.transport
             && !state.write_buffer.queued.is_empty()
@@ -45,21 +45,21 @@ impl BufferedSocket {
     }
 
     /// Ready once the kernel has sent every byte, so that a reset can no longer destroy any.
-    pub fn poll_all_sent(&self) -> Poll<io::Result<()>> {
+    pub(crate) fn poll_all_sent(&self) -> Poll<io::Result<()>> {
         let state = &mut *self.0.borrow_mut();
         ready!(state.poll_drain())?;
         state.transport.socket().poll_all_sent(&mut Context::from_waker(&state.task))
     }
 
     /// Whether bytes are waiting for the peer to take them, here or in the kernel.
-    pub fn has_unsent_bytes(&self) -> bool {
+    pub(crate) fn has_unsent_bytes(&self) -> bool {
         let has_unsent = self.poll_all_sent().is_pending();
         self.0.borrow_mut().transport.socket().stop_waiting_for_all_sent();
         has_unsent
     }
 
     /// Reads and discards what the peer sends, and counts it in `total`. Ready at its end.
-    pub fn poll_discard(&self, total: &mut usize) -> Poll<()> {
+    pub(crate) fn poll_discard(&self, total: &mut usize) -> Poll<()> {
         loop {
             let unread = self.unread().len();
             self.consume(unread);
@@ -73,7 +73,7 @@ impl BufferedSocket {
     /// Closes a connection whose peer may still be sending. Bytes that arrive at a closed socket
     /// cause a reset, which destroys what the peer has yet to get, so they are read and discarded.
     /// The peer has `send_timeout` to take what it was sent.
-    pub async fn linger(&self, send_timeout: Duration) {
+    pub(crate) async fn linger(&self, send_timeout: Duration) {
         let mut timer = Deadline::default();
         let mut discarded = 0;
         let due = Instant::now() + send_timeout;
@@ -107,7 +107,7 @@ impl BufferedSocket {
     }
 
     /// Does [`Self::linger`] in a task of its own, once the peer has closed or `delay` has passed.
-    pub fn close_in_background(self, delay: Duration) {
+    pub(crate) fn close_in_background(self, delay: Duration) {
         tokio::task::spawn_local(async move {
             let peer_closes = poll_fn(|cx| {
                 self.set_waker(cx);

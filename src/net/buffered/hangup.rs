@@ -26,7 +26,7 @@ thread_local! {
 
 /// How far a peer has gone, from the mildest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Hangup {
+pub(crate) enum Hangup {
     /// It will send no more, but may still be reading.
     Finished,
     /// It reads no more either. It closed in order, so all that it sent can still be read.
@@ -46,7 +46,7 @@ impl Hangup {
 }
 
 #[derive(Default, PartialEq)]
-pub enum HangupCheck {
+pub(crate) enum HangupCheck {
     #[default]
     Off,
     Scheduled,
@@ -56,7 +56,7 @@ pub enum HangupCheck {
 impl BufferedSocket {
     /// Ready once the peer has gone further than is `tolerated`. Bytes that come meanwhile stay in
     /// the read buffer.
-    pub fn poll_hangup(&self, tolerated: Option<Hangup>) -> Poll<()> {
+    pub(crate) fn poll_hangup(&self, tolerated: Option<Hangup>) -> Poll<()> {
         let state = &mut *self.0.borrow_mut();
         // An owner with nothing more to write or read calls only this, so it has to flush.
         let _ = state.poll_backlog();
@@ -87,7 +87,7 @@ impl BufferedSocket {
     }
 
     /// Asks the kernel whether the peer has neither sent anything nor closed.
-    pub fn is_silent(&self) -> bool {
+    pub(crate) fn is_silent(&self) -> bool {
         let SocketState { read_buffer, transport, .. } = &mut *self.0.borrow_mut();
         read_buffer.unread().is_empty() && transport.socket().events_now(PollFlags::IN).is_empty()
     }

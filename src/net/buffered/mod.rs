@@ -13,9 +13,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
-pub use buffers::trim_spare_buffers;
-pub use hangup::Hangup;
-pub use transport::Transport;
+pub(crate) use buffers::trim_spare_buffers;
+pub(crate) use hangup::Hangup;
+pub(crate) use transport::Transport;
 
 use super::quota::Quota;
 use read::ReadBuffer;
@@ -27,7 +27,7 @@ use write::WriteBuffer;
 /// The socket belongs to one task at a time, which registers with [`Self::set_waker`]. That task is
 /// woken after any method has returned `Pending`.
 #[derive(Clone)]
-pub struct BufferedSocket(Rc<RefCell<SocketState>>);
+pub(crate) struct BufferedSocket(Rc<RefCell<SocketState>>);
 
 struct SocketState {
     transport: Transport,
@@ -40,7 +40,7 @@ struct SocketState {
 }
 
 impl BufferedSocket {
-    pub fn new(transport: Transport) -> Self {
+    pub(crate) fn new(transport: Transport) -> Self {
         Self(Rc::new_cyclic(|own| {
             RefCell::new(SocketState {
                 transport,
@@ -54,12 +54,12 @@ impl BufferedSocket {
     }
 
     /// Whether this is a TLS connection whose handshake chose no application protocol.
-    pub fn lacks_alpn(&self) -> bool {
+    pub(crate) fn lacks_alpn(&self) -> bool {
         matches!(&self.0.borrow().transport, Transport::Tls(tls) if tls.get_ref().1.alpn_protocol().is_none())
     }
 
     #[inline]
-    pub fn set_waker(&self, cx: &Context<'_>) {
+    pub(crate) fn set_waker(&self, cx: &Context<'_>) {
         self.0.borrow_mut().task.clone_from(cx.waker());
     }
 }

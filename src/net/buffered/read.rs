@@ -24,7 +24,7 @@ thread_local! {
 }
 
 #[derive(Default)]
-pub struct ReadBuffer {
+pub(crate) struct ReadBuffer {
     bytes: Vec<u8>,
     taken: u32,
     /// The error of a read that the waker made. The kernel reports an error only once.
@@ -38,7 +38,7 @@ pub struct ReadBuffer {
 }
 
 impl ReadBuffer {
-    pub fn unread(&self) -> &[u8] {
+    pub(crate) fn unread(&self) -> &[u8] {
         &self.bytes[self.taken as usize..]
     }
 
@@ -76,16 +76,16 @@ impl ReadBuffer {
 impl BufferedSocket {
     /// The bytes in the read buffer. They can arrive while the task waits, so a reader looks here
     /// first.
-    pub fn unread(&self) -> Ref<'_, [u8]> {
+    pub(crate) fn unread(&self) -> Ref<'_, [u8]> {
         Ref::map(self.0.borrow(), |state| state.read_buffer.unread())
     }
 
-    pub fn consume(&self, count: usize) {
+    pub(crate) fn consume(&self, count: usize) {
         self.0.borrow_mut().read_buffer.consume(count);
     }
 
     /// Puts `bytes` in front of what is unread.
-    pub fn put_back(&self, bytes: &[u8]) {
+    pub(crate) fn put_back(&self, bytes: &[u8]) {
         if !bytes.is_empty() {
             let read_buffer = &mut self.0.borrow_mut().read_buffer;
             (read_buffer.bytes, read_buffer.taken) = ([bytes, read_buffer.unread()].concat(), 0);
@@ -93,13 +93,13 @@ impl BufferedSocket {
     }
 
     /// Reads into the read buffer, and returns the number of new bytes: 0 at the end.
-    pub fn poll_fill(&self) -> Poll<io::Result<usize>> {
+    pub(crate) fn poll_fill(&self) -> Poll<io::Result<usize>> {
         self.0.borrow_mut().poll_fill()
     }
 
     /// Whether there are bytes or an end to be read, as far as the runtime has heard.
     #[inline]
-    pub fn is_readable(&self) -> bool {
+    pub(crate) fn is_readable(&self) -> bool {
         let state = &mut *self.0.borrow_mut();
         // The quota is not asked, because putting the read off would pass for "nothing".
         !state.read_buffer.bytes.is_empty()
@@ -108,7 +108,7 @@ impl BufferedSocket {
 
     /// Reads at most `most` bytes, from the read buffer if it has any.
     #[inline]
-    pub fn poll_read(&self, buf: &mut ReadBuf<'_>, most: usize) -> Poll<io::Result<usize>> {
+    pub(crate) fn poll_read(&self, buf: &mut ReadBuf<'_>, most: usize) -> Poll<io::Result<usize>> {
         let state = &mut *self.0.borrow_mut();
         if state.read_buffer.unread().is_empty() {
             ready!(state.poll_worth_reading());

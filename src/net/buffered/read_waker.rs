@@ -17,7 +17,7 @@ thread_local! {
 /// The waker that the runtime gets in place of the socket's task. A waker has to be `Send`, so it
 /// holds the socket's slot in `SOCKETS`. The slot is freed only when the last copy of the waker is
 /// dropped, so a late wake-up can never reach another socket.
-pub struct ReadWaker(usize);
+pub(crate) struct ReadWaker(usize);
 
 impl ReadWaker {
     pub(super) fn new(socket: Weak<RefCell<SocketState>>) -> Arc<Self> {

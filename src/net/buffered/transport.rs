@@ -9,7 +9,7 @@ use tokio_rustls::TlsStream;
 
 use crate::net::Socket;
 
-pub enum Transport {
+pub(crate) enum Transport {
     Plain(Socket),
     Tls(Box<TlsStream<Socket>>),
 }

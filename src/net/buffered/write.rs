@@ -23,7 +23,7 @@ thread_local! {
 }
 
 #[derive(Default)]
-pub struct WriteBuffer {
+pub(crate) struct WriteBuffer {
     pub queued: Vec<u8>,
     /// The socket is in `TO_SEND`.
     is_in_batch: bool,
@@ -45,7 +45,7 @@ impl WriteBuffer {
 }
 
 impl BufferedSocket {
-    pub fn poll_write(&self, bufs: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+    pub(crate) fn poll_write(&self, bufs: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
         let state = &mut *self.0.borrow_mut();
         let length: usize = bufs.iter().map(|buf| buf.len()).sum();
         if length > MAX_SMALL_WRITE {
@@ -68,19 +68,19 @@ impl BufferedSocket {
 
     /// Queues `bytes` even if there is a backlog. The caller must limit how much it writes this
     /// way.
-    pub fn queue(&self, bytes: &[u8]) {
+    pub(crate) fn queue(&self, bytes: &[u8]) {
         let write_buffer = &mut self.0.borrow_mut().write_buffer;
         write_buffer.buffer().extend_from_slice(bytes);
         self.send_soon(write_buffer);
     }
 
     /// Ready unless there is a backlog. Bytes that only wait for the batch count as written.
-    pub fn poll_flush(&self) -> Poll<io::Result<()>> {
+    pub(crate) fn poll_flush(&self) -> Poll<io::Result<()>> {
         self.0.borrow_mut().poll_backlog()
     }
 
     /// Gives every buffered byte to the kernel, without waiting for the batch.
-    pub fn poll_drain(&self) -> Poll<io::Result<()>> {
+    pub(crate) fn poll_drain(&self) -> Poll<io::Result<()>> {
         self.0.borrow_mut().poll_drain()
     }
 

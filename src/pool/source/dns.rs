@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
 use super::interface::{Availability, MemberSource, MemberSpec, SourceChanges};
-use crate::config::{Address, Config, Dns, Entry, HostPort, Pool, UpstreamSource};
+use crate::config::{Address, Config, Dns, HostPort, Pool, UpstreamEntry, UpstreamSource};
 use crate::dns::{Addresses, Answer, Query, Resolver};
 use crate::net::Task;
 use crate::pool::history::Reason;
@@ -24,7 +24,7 @@ const LAST_RETRY: Duration = Duration::from_secs(8);
 const NEW_FAILURE_AFTER: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
-pub struct DnsSource {
+pub(crate) struct DnsSource {
     settings: RefCell<Dns>,
     names: RefCell<BTreeMap<Query, Rc<WatchedName>>>,
     tasks: Cell<Vec<Task>>,
@@ -40,7 +40,7 @@ struct WatchedName {
 }
 
 impl MemberSource for DnsSource {
-    fn members(&self, entry: &Entry) -> Vec<MemberSpec> {
+    fn members(&self, entry: &UpstreamEntry) -> Vec<MemberSpec> {
         let Some(query) = query_for(entry) else { return Vec::new() };
         let name = self.names.borrow().get(&query).cloned().unwrap_or_default();
         members_of(entry, &name.answer.borrow())
@@ -127,7 +127,7 @@ impl MemberSource for DnsSource {
     }
 }
 
-fn query_for(entry: &Entry) -> Option<Query> {
+fn query_for(entry: &UpstreamEntry) -> Option<Query> {
     match &entry.source {
         UpstreamSource::One { address: Address::Host(name), .. }
         | UpstreamSource::Discover(name) => Some(Query::Host(name.host.clone())),
@@ -137,7 +137,7 @@ fn query_for(entry: &Entry) -> Option<Query> {
 }
 
 /// The members that `entry` stands for, given the answer to its query.
-pub fn members_of(entry: &Entry, answer: &Answer) -> Vec<MemberSpec> {
+pub(crate) fn members_of(entry: &UpstreamEntry, answer: &Answer) -> Vec<MemberSpec> {
     let spec = |name, address, host: &HostPort, resolved| {
         let host = Some(host.host.clone());
         MemberSpec { name, address, host, resolved, role: entry.weight.into() }

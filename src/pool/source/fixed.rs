@@ -1,12 +1,12 @@
 //! Upstreams that the configuration gives by IP address or by Unix socket.
 
 use super::interface::{MemberSource, MemberSpec};
-use crate::config::{Address, Entry, UpstreamSource};
+use crate::config::{Address, UpstreamEntry, UpstreamSource};
 
-pub struct FixedSource;
+pub(crate) struct FixedSource;
 
 impl MemberSource for FixedSource {
-    fn members(&self, entry: &Entry) -> Vec<MemberSpec> {
+    fn members(&self, entry: &UpstreamEntry) -> Vec<MemberSpec> {
         let UpstreamSource::One { name, address } = &entry.source else { return Vec::new() };
         let resolved = match address {
             Address::Ip(address) => vec![*address],

@@ -7,17 +7,17 @@ use std::sync::Arc;
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::watch;
 
-use crate::config::{Address, Config, Entry, Pool, Weight};
+use crate::config::{Address, Config, Pool, UpstreamEntry, Weight};
 use crate::pool::history::Reason;
 
 /// A source sends its [`Reason`] here whenever its members may have changed.
-pub type SourceChanges = watch::Sender<Reason>;
+pub(crate) type SourceChanges = watch::Sender<Reason>;
 
 /// Turns one kind of entry in `upstreams` into members. One value serves every pool, and lasts
 /// through reloads.
-pub trait MemberSource {
+pub(crate) trait MemberSource {
     /// The members that `entry` stands for now. It is empty for another source's entry.
-    fn members(&self, entry: &Entry) -> Vec<MemberSpec>;
+    fn members(&self, entry: &UpstreamEntry) -> Vec<MemberSpec>;
 
     /// Follows the entries of `config` from now on, and no others. It returns when each new entry
     /// has had its first answer or its first failure.
@@ -43,7 +43,7 @@ pub trait MemberSource {
 
 /// A member of a pool, as its source describes it.
 #[derive(Clone, PartialEq)]
-pub struct MemberSpec {
+pub(crate) struct MemberSpec {
     pub name: String,
     pub address: Address,
     /// The DNS name that led to it, which TLS verifies.
@@ -55,14 +55,14 @@ pub struct MemberSpec {
 
 /// What decides a member's part in the ring, apart from its health.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Role {
+pub(crate) struct Role {
     pub weight: u32,
     pub is_backup: bool,
     pub availability: Availability,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Availability {
+pub(crate) enum Availability {
     Serving,
     /// It is leaving: it keeps the sessions that it has, and gets no new ones.
     Draining,
@@ -74,11 +74,11 @@ pub enum Availability {
 
 impl Role {
     /// The weight that it brings to a ring while it is up.
-    pub fn offered_weight(self) -> u32 {
+    pub(crate) fn offered_weight(self) -> u32 {
         if self.availability == Availability::Serving { self.weight } else { 0 }
     }
 
-    pub fn is_draining(self) -> bool {
+    pub(crate) fn is_draining(self) -> bool {
         matches!(self.availability, Availability::Draining | Availability::Terminating)
     }
 }

@@ -12,7 +12,8 @@ use tracing::{info, warn};
 
 use super::interface::{Availability, MemberSource, MemberSpec, Role, SourceChanges};
 use crate::config::{
-    Address, Config, Dns, Entry, KubernetesApi, Pool, ServiceName, ServicePort, UpstreamSource,
+    Address, Config, Dns, KubernetesApi, Pool, ServiceName, ServicePort, UpstreamEntry,
+    UpstreamSource,
 };
 use crate::kubernetes::{self, Client, Observer, Pod, Readiness, Slices, Timing};
 use crate::net::Task;
@@ -20,7 +21,7 @@ use crate::pool::history::Reason;
 
 /// There is one watch for each Service, however many pools use it.
 #[derive(Default)]
-pub struct KubernetesSource {
+pub(crate) struct KubernetesSource {
     services: RefCell<BTreeMap<ServiceName, Rc<WatchedService>>>,
     watches: RefCell<BTreeMap<ServiceName, Watch>>,
 }
@@ -50,7 +51,7 @@ struct WatchedService {
 }
 
 impl MemberSource for KubernetesSource {
-    fn members(&self, entry: &Entry) -> Vec<MemberSpec> {
+    fn members(&self, entry: &UpstreamEntry) -> Vec<MemberSpec> {
         let UpstreamSource::Kubernetes { service, port } = &entry.source else { return Vec::new() };
         let Some(service) = self.services.borrow().get(service).cloned() else { return Vec::new() };
         service.pods(port).into_iter().map(|pod| member(pod, entry.weight.into())).collect()

@@ -1,7 +1,8 @@
-//! Where a pool's members come from. Each source is one file, and is listed in [`Sources::default`].
+//! Where a pool's members come from. Each source is one file, and is listed in
+//! [`Sources::default`].
 
-pub mod dns;
-pub mod fixed;
+pub(crate) mod dns;
+pub(crate) mod fixed;
 mod interface;
 mod kubernetes;
 
@@ -12,13 +13,13 @@ use futures_util::future::join_all;
 use tokio::sync::watch;
 use tracing::warn;
 
-pub use interface::{Availability, MemberSource, MemberSpec, Role, SourceChanges};
+pub(crate) use interface::{Availability, MemberSource, MemberSpec, Role, SourceChanges};
 
 use super::history::Reason;
-use crate::config::{Config, Entry, Pool, UpstreamSource};
+use crate::config::{Config, Pool, UpstreamEntry, UpstreamSource};
 use crate::ring::MAX_POINTS;
 
-pub struct Sources {
+pub(crate) struct Sources {
     all: Vec<Box<dyn MemberSource>>,
     changes: SourceChanges,
 }
@@ -34,15 +35,15 @@ impl Default for Sources {
 }
 
 impl Sources {
-    pub fn new(all: Vec<Box<dyn MemberSource>>) -> Self {
+    pub(crate) fn new(all: Vec<Box<dyn MemberSource>>) -> Self {
         Self { all, changes: SourceChanges::new(Reason::Reload) }
     }
 
     /// Listed upstreams in their order, then discovered ones. A listed upstream takes the place of
     /// a discovered one of the same name, which is how that is drained or reweighted. It is still
     /// reached and verified as the discovered one was.
-    pub fn members(&self, pool: &Pool) -> Vec<MemberSpec> {
-        let mut entries: Vec<&Entry> = pool.upstreams.iter().collect();
+    pub(crate) fn members(&self, pool: &Pool) -> Vec<MemberSpec> {
+        let mut entries: Vec<&UpstreamEntry> = pool.upstreams.iter().collect();
         entries.sort_by_key(|entry| !matches!(entry.source, UpstreamSource::One { .. }));
         let mut specs: Vec<MemberSpec> = Vec::new();
         let mut places = HashMap::new();
@@ -79,34 +80,34 @@ impl Sources {
     }
 
     /// Wakes its holder when [`Self::members`] may have changed, with the reason.
-    pub fn changes(&self) -> watch::Receiver<Reason> {
+    pub(crate) fn changes(&self) -> watch::Receiver<Reason> {
         self.changes.subscribe()
     }
 
     /// Has the members worked out again, although no source has changed.
-    pub fn announce_change(&self) {
+    pub(crate) fn announce_change(&self) {
         self.changes.send_replace(Reason::Dns);
     }
 
-    pub async fn follow(&self, config: &Config) {
+    pub(crate) async fn follow(&self, config: &Config) {
         join_all(self.all.iter().map(|source| source.follow(config, &self.changes))).await;
     }
 
-    pub async fn look_up(&self, config: &Config, pools: &[Arc<Pool>]) -> Vec<String> {
+    pub(crate) async fn look_up(&self, config: &Config, pools: &[Arc<Pool>]) -> Vec<String> {
         join_all(self.all.iter().map(|source| source.look_up(config, pools))).await.concat()
     }
 
-    pub fn refresh_soon(&self, host: &str) {
+    pub(crate) fn refresh_soon(&self, host: &str) {
         self.all.iter().for_each(|source| source.refresh_soon(host));
     }
 
-    pub fn dns_failures(&self) -> BTreeMap<String, u64> {
+    pub(crate) fn dns_failures(&self) -> BTreeMap<String, u64> {
         let mut counts = BTreeMap::new();
         self.all.iter().for_each(|source| source.count_dns_failures(&mut counts));
         counts
     }
 
-    pub fn kubernetes_failures(&self) -> BTreeMap<String, u64> {
+    pub(crate) fn kubernetes_failures(&self) -> BTreeMap<String, u64> {
         let mut counts = BTreeMap::new();
         self.all.iter().for_each(|source| source.count_kubernetes_failures(&mut counts));
         counts

@@ -6,14 +6,14 @@
 //! plain text into a flood of small frames, for which HTTP/2 servers end the connection.
 
 #[derive(Default, Clone, Copy)]
-pub struct ChunkEnds {
-    line: Line,
+pub(crate) struct ChunkEnds {
+    line: LineState,
     may_be_in_trailers: bool,
 }
 
 /// What the current line has had so far.
 #[derive(Default, Clone, Copy, PartialEq)]
-enum Line {
+enum LineState {
     #[default]
     Nothing,
     CarriageReturn,
@@ -24,22 +24,24 @@ enum Line {
 impl ChunkEnds {
     /// Returns the length of `bytes` up to and including the first possible end, or all of it. The
     /// next call continues from there.
-    pub fn take_through_next(&mut self, bytes: &[u8]) -> usize {
+    pub(crate) fn take_through_next(&mut self, bytes: &[u8]) -> usize {
         let mut at = 0;
         while let Some(&byte) = bytes.get(at) {
             at += 1;
-            self.may_be_in_trailers |= self.line == Line::Zeros && !byte.is_ascii_hexdigit();
+            self.may_be_in_trailers |= self.line == LineState::Zeros && !byte.is_ascii_hexdigit();
             self.line = match (self.line, byte) {
-                (Line::Nothing | Line::CarriageReturn, b'\n') if self.may_be_in_trailers => {
+                (LineState::Nothing | LineState::CarriageReturn, b'\n')
+                    if self.may_be_in_trailers =>
+                {
                     *self = Self::default();
                     break;
                 }
-                (_, b'\n') => Line::Nothing,
-                (Line::Nothing, b'\r') => Line::CarriageReturn,
-                (Line::Nothing | Line::Zeros, b'0') => Line::Zeros,
+                (_, b'\n') => LineState::Nothing,
+                (LineState::Nothing, b'\r') => LineState::CarriageReturn,
+                (LineState::Nothing | LineState::Zeros, b'0') => LineState::Zeros,
                 _ => {
                     at = memchr::memchr(b'\n', &bytes[at..]).map_or(bytes.len(), |next| at + next);
-                    Line::Other
+                    LineState::Other
                 }
             };
         }

@@ -16,21 +16,21 @@ use super::chunk_ends::ChunkEnds;
 use crate::net::BufferedSocket;
 use crate::protocol::body::{BodyLength, BodyPiece, SendState};
 
-pub const MAX_BUFFER: usize = 256 << 10;
+pub(crate) const MAX_BUFFER: usize = 256 << 10;
 /// A longer message may have filled the kernel's buffer, so it counts as sent only once the kernel
 /// has taken its last byte.
-pub const MAX_SHORT_MESSAGE: usize = 16 << 10;
+pub(crate) const MAX_SHORT_MESSAGE: usize = 16 << 10;
 /// A chunk's size and its two line ends fit in this many bytes.
 const CHUNK_OVERHEAD: usize = 32;
 
 /// hyper has one handle, as its socket, and the exchange has another. The socket is fixed when it
 /// is made, which is what keeps a codec from ever serving a second connection.
 #[derive(Clone)]
-pub struct CodecIo(Rc<(BufferedSocket, RefCell<IoState>)>);
+pub(crate) struct CodecIo(Rc<(BufferedSocket, RefCell<IoState>)>);
 
 /// Each exchange starts with a new one.
 #[derive(Default)]
-pub struct IoState {
+pub(crate) struct IoState {
     pub read_mode: ReadMode,
     pub write_state: WriteState,
     pub outgoing: Outgoing,
@@ -43,7 +43,7 @@ pub struct IoState {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum StreamEnd {
+pub(crate) enum StreamEnd {
     Orderly,
     /// A TLS peer closed without a close_notify alert.
     Truncated,
@@ -51,7 +51,7 @@ pub enum StreamEnd {
 
 /// What hyper may read. Limits keep a pipelined request out of hyper's buffer.
 #[derive(Default, Clone, Copy)]
-pub enum ReadMode {
+pub(crate) enum ReadMode {
     #[default]
     Nothing,
     Exactly(u64),
@@ -65,7 +65,7 @@ pub enum ReadMode {
 }
 
 #[derive(Default, Clone, Copy, PartialEq)]
-pub enum WriteState {
+pub(crate) enum WriteState {
     /// hyper's answers to malformed requests are discarded, because Ringway's own name the cause.
     #[default]
     Discarding,
@@ -79,7 +79,7 @@ pub enum WriteState {
 
 /// The body that hyper is sending.
 #[derive(Default)]
-pub enum Outgoing {
+pub(crate) enum Outgoing {
     #[default]
     WantsPiece,
     HasPiece(BodyPiece),
@@ -87,33 +87,33 @@ pub enum Outgoing {
 }
 
 impl IoState {
-    pub fn new(read_mode: ReadMode, write_state: WriteState) -> Self {
+    pub(crate) fn new(read_mode: ReadMode, write_state: WriteState) -> Self {
         Self { read_mode, write_state, ..Self::default() }
     }
 
     /// Limits the bytes of the coming body that are not its data: padding, extensions and trailers.
-    pub fn limit_overhead(&mut self, bytes: usize) {
+    pub(crate) fn limit_overhead(&mut self, bytes: usize) {
         self.max_bytes_read = Some(self.bytes_read + bytes);
     }
 
-    pub fn note_decoded(&mut self, piece: &BodyPiece) {
+    pub(crate) fn note_decoded(&mut self, piece: &BodyPiece) {
         if let Some(max) = &mut self.max_bytes_read {
             *max = max.saturating_add(piece.data().len() + CHUNK_OVERHEAD);
         }
     }
 
     /// Whether a poll of hyper could write something.
-    pub fn has_output(&self) -> bool {
+    pub(crate) fn has_output(&self) -> bool {
         matches!(self.outgoing, Outgoing::HasPiece(_))
             || matches!(self.write_state, WriteState::HeadPending | WriteState::Blocked)
     }
 
-    pub fn has_room(&self) -> bool {
+    pub(crate) fn has_room(&self) -> bool {
         self.sent() == Poll::Ready(SendState::Partial)
     }
 
     /// How far the outgoing message had come at hyper's last poll.
-    pub fn sent(&self) -> Poll<SendState> {
+    pub(crate) fn sent(&self) -> Poll<SendState> {
         match (self.write_state, &self.outgoing) {
             (WriteState::Failed, _) => Poll::Ready(SendState::Refused),
             (WriteState::Flowing, Outgoing::Ended) => Poll::Ready(SendState::Complete),
@@ -166,21 +166,21 @@ impl IoState {
 }
 
 impl CodecIo {
-    pub fn new(socket: BufferedSocket) -> Self {
+    pub(crate) fn new(socket: BufferedSocket) -> Self {
         Self(Rc::new((socket, RefCell::default())))
     }
 
-    pub fn socket(&self) -> &BufferedSocket {
+    pub(crate) fn socket(&self) -> &BufferedSocket {
         &self.0.0
     }
 
-    pub fn state(&self) -> RefMut<'_, IoState> {
+    pub(crate) fn state(&self) -> RefMut<'_, IoState> {
         self.0.1.borrow_mut()
     }
 
     /// Runs `drop_hyper` for a hyper that has ended. That also drops an unfinished outgoing body,
     /// which must not be mistaken for one that was sent whole.
-    pub fn end_hyper(&self, drop_hyper: impl FnOnce()) {
+    pub(crate) fn end_hyper(&self, drop_hyper: impl FnOnce()) {
         let sent = self.state().sent();
         drop_hyper();
         if sent != Poll::Ready(SendState::Complete) {
@@ -189,7 +189,7 @@ impl CodecIo {
     }
 
     #[inline]
-    pub fn poll_sent(&self) -> Poll<SendState> {
+    pub(crate) fn poll_sent(&self) -> Poll<SendState> {
         let state = self.state();
         match state.sent() {
             Poll::Ready(SendState::Complete) if state.bytes_written > MAX_SHORT_MESSAGE => self
@@ -263,7 +263,7 @@ impl AsyncWrite for CodecIo {
 }
 
 /// The body that hyper sends. It takes its pieces from [`IoState::outgoing`].
-pub struct OutgoingBody {
+pub(crate) struct OutgoingBody {
     pub io: CodecIo,
     pub length: BodyLength,
 }

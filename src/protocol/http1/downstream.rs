@@ -28,12 +28,12 @@ const MAX_BODY_OVERHEAD: usize = 64 << 10;
 
 /// A listener's settings for HTTP/1.
 #[derive(Clone, Copy)]
-pub struct Http1Options {
+pub(crate) struct Http1Options {
     pub keeps_header_case: bool,
     pub allows_half_close: bool,
 }
 
-pub struct Downstream {
+pub(crate) struct Downstream {
     codec: Box<ServerCodec>,
     allows_half_close: bool,
     version: Version,
@@ -59,7 +59,7 @@ enum Persistence {
 
 /// Parses the head that is at the start of `socket`'s read buffer. `codec` is the one that the
 /// connection's last exchange gave back.
-pub fn read_request(
+pub(crate) fn read_request(
     socket: &BufferedSocket,
     codec: Option<Box<ServerCodec>>,
     mut head: ScannedHead,
@@ -128,13 +128,13 @@ fn is_last_chunked_request(request: &request::Parts, head: ScannedHead) -> bool 
 }
 
 impl Downstream {
-    pub fn poll_gone(&mut self, _: &mut Context<'_>) -> Poll<()> {
+    pub(crate) fn poll_gone(&mut self, _: &mut Context<'_>) -> Poll<()> {
         // A client that has its response may close right behind the last byte of its upload.
         let tolerates_end = self.allows_half_close || self.has_responded();
         self.codec.io.socket().poll_hangup(tolerates_end.then_some(Hangup::Finished))
     }
 
-    pub fn send_interim(&mut self, head: response::Parts) {
+    pub(crate) fn send_interim(&mut self, head: response::Parts) {
         let encoded =
             encode_head(head.status, &head.headers, self.codec.settings.keeps_header_case);
         let mut io = self.codec.io.state();
@@ -145,7 +145,12 @@ impl Downstream {
         }
     }
 
-    pub fn send_head(&mut self, mut head: response::Parts, length: BodyLength, is_last: bool) {
+    pub(crate) fn send_head(
+        &mut self,
+        mut head: response::Parts,
+        length: BodyLength,
+        is_last: bool,
+    ) {
         self.is_close_delimited = self.version == Version::HTTP_10 && length == BodyLength::Unknown;
         // hyper closes after an HTTP/1.0 response, as it must when nothing else ends the body.
         head.version = if self.is_close_delimited { Version::HTTP_10 } else { Version::HTTP_11 };
@@ -160,20 +165,20 @@ impl Downstream {
         *self.codec.slot.response.borrow_mut() = Some(Response::from_parts(head, body));
     }
 
-    pub fn may_stay_open(&self) -> bool {
+    pub(crate) fn may_stay_open(&self) -> bool {
         match self.persistence {
             Persistence::AsHyperSays => self.codec.hyper.is_some(),
             other => other == Persistence::WithNewCodec,
         }
     }
 
-    pub fn take_tunnel(&mut self) -> BufferedSocket {
+    pub(crate) fn take_tunnel(&mut self) -> BufferedSocket {
         self.codec.hyper = None;
         self.persistence = Persistence::No;
         self.codec.io.socket().clone()
     }
 
-    pub fn finish(self) -> AfterExchange {
+    pub(crate) fn finish(self) -> AfterExchange {
         if self.body.is_some() {
             AfterExchange::Linger
         } else if self.may_stay_open() {
@@ -185,7 +190,7 @@ impl Downstream {
         }
     }
 
-    pub fn abort(mut self) -> AfterExchange {
+    pub(crate) fn abort(mut self) -> AfterExchange {
         self.drive();
         // Any other response lacks its stated length or its last chunk, or ends in a reset.
         let is_whole = self.codec.io.state().sent() == Poll::Ready(SendState::Complete);

@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, StatusCode};
 
-pub fn encode_head(status: StatusCode, headers: &HeaderMap, title_case: bool) -> Vec<u8> {
+pub(crate) fn encode_head(status: StatusCode, headers: &HeaderMap, title_case: bool) -> Vec<u8> {
     let reason = status.canonical_reason().unwrap_or_default();
     let mut head = format!("HTTP/1.1 {} {reason}\r\n", status.as_str()).into_bytes();
     for (name, value) in headers {

@@ -11,7 +11,7 @@ const HTTP2_PREFACE_START: &[u8] = b"PRI * HTTP/2.0\r\n\r\n";
 
 /// What is known of the head at the start of a socket's read buffer.
 #[derive(Default, Clone, Copy)]
-pub struct ScannedHead {
+pub(crate) struct ScannedHead {
     /// The size of the complete lines so far.
     pub(super) bytes: u32,
     pub(super) first_line_bytes: u32,
@@ -20,14 +20,14 @@ pub struct ScannedHead {
     pub(super) states_length: bool,
 }
 
-pub enum HeadError {
+pub(crate) enum HeadError {
     Closed,
     Refused(Failure),
     Http2Preface,
 }
 
 #[derive(Default)]
-pub struct HeadReader {
+pub(crate) struct HeadReader {
     head: ScannedHead,
     /// How far the search for the next line end has come.
     searched: u32,
@@ -36,11 +36,11 @@ pub struct HeadReader {
 }
 
 impl HeadReader {
-    pub fn has_begun(&self) -> bool {
+    pub(crate) fn has_begun(&self) -> bool {
         self.searched > 0
     }
 
-    pub fn poll(
+    pub(crate) fn poll(
         &mut self,
         socket: &BufferedSocket,
         max_bytes: usize,

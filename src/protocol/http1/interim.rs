@@ -13,7 +13,7 @@ use crate::protocol::fields::{MAX_FIELDS, MAX_RESPONSE_HEAD};
 const THROUGH_STATUS: usize = "HTTP/1.1 200".len();
 
 /// Returns the next 1xx response and its size, or `None` once something else is next, valid or not.
-pub fn poll_next(
+pub(crate) fn poll_next(
     socket: &BufferedSocket,
 ) -> Poll<Result<Option<(response::Parts, usize)>, Failure>> {
     loop {

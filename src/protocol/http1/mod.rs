@@ -27,9 +27,9 @@ mod server_codec;
 mod target;
 mod upstream_request;
 
-pub use downstream::{Downstream, Http1Options, read_request};
-pub use encode::encode_head;
-pub use head::{HeadError, HeadReader, ScannedHead};
-pub use server_codec::{AfterExchange, ServerCodec};
-pub use target::escape as escape_target;
-pub use upstream_request::{IdleConnection, UpstreamRequest};
+pub(crate) use downstream::{Downstream, Http1Options, read_request};
+pub(crate) use encode::encode_head;
+pub(crate) use head::{HeadError, HeadReader, ScannedHead};
+pub(crate) use server_codec::{AfterExchange, ServerCodec};
+pub(crate) use target::escape as escape_target;
+pub(crate) use upstream_request::{IdleConnection, UpstreamRequest};

@@ -30,7 +30,7 @@ thread_local! {
 
 /// Polls hyper until it can do no more. hyper gets a waker that only sets a flag: with the task's
 /// own, its channels would schedule the task again for work that this loop is already doing.
-pub fn drive<T>(mut poll: impl FnMut(&mut Context<'_>) -> Poll<T>) -> Poll<T> {
+pub(crate) fn drive<T>(mut poll: impl FnMut(&mut Context<'_>) -> Poll<T>) -> Poll<T> {
     WAKER.with(|(again, waker)| {
         loop {
             again.0.store(false, Relaxed);
@@ -44,7 +44,7 @@ pub fn drive<T>(mut poll: impl FnMut(&mut Context<'_>) -> Poll<T>) -> Poll<T> {
     })
 }
 
-pub fn length_of(body: &Incoming) -> BodyLength {
+pub(crate) fn length_of(body: &Incoming) -> BodyLength {
     match body.size_hint().exact() {
         Some(0) => BodyLength::NoBody,
         Some(length) => BodyLength::Known(length),
@@ -53,7 +53,7 @@ pub fn length_of(body: &Incoming) -> BodyLength {
 }
 
 /// Takes the piece that hyper has decoded, if any. Only a poll of hyper brings another.
-pub fn take_piece(body: &mut Incoming) -> Poll<hyper::Result<BodyPiece>> {
+pub(crate) fn take_piece(body: &mut Incoming) -> Poll<hyper::Result<BodyPiece>> {
     let frame = ready!(Pin::new(&mut *body).poll_frame(&mut Context::from_waker(Waker::noop())));
     Poll::Ready(Ok(match frame.transpose()?.map(Frame::into_data) {
         Some(Ok(data)) if body.is_end_stream() => BodyPiece::Last(data),

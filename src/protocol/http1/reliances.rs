@@ -29,10 +29,10 @@ const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
 
 /// Stands in for both hyper's socket and its service. It never wakes a waker.
 #[derive(Default, Clone)]
-struct Mock(Rc<RefCell<State>>);
+struct Mock(Rc<RefCell<MockState>>);
 
 #[derive(Default)]
-struct State {
+struct MockState {
     /// Each read gets one of these.
     input: VecDeque<String>,
     writes: Vec<String>,

@@ -17,7 +17,7 @@ use super::polling;
 use crate::net::BufferedSocket;
 use crate::protocol::fields::MAX_FIELDS;
 
-pub struct ServerCodec {
+pub(crate) struct ServerCodec {
     /// `None` once it has ended.
     pub(super) hyper: Option<Connection<TokioIo<CodecIo>, SlotService>>,
     pub(super) io: CodecIo,
@@ -90,7 +90,7 @@ impl ServerCodec {
 }
 
 /// What becomes of an HTTP/1 client's connection after an exchange.
-pub enum AfterExchange {
+pub(crate) enum AfterExchange {
     /// It takes another request. Only an exchange that ended cleanly gives the codec back.
     KeepAlive(Option<Box<ServerCodec>>),
     /// It closes once the client has what was sent.

@@ -4,7 +4,7 @@ use percent_encoding::percent_encode_byte;
 
 /// Takes a request's first line. Returns where its target is, and that target with the invalid
 /// bytes percent-encoded as a browser would. `None` if the target is valid.
-pub fn escape(line: &[u8]) -> Option<(std::ops::Range<usize>, Vec<u8>)> {
+pub(crate) fn escape(line: &[u8]) -> Option<(std::ops::Range<usize>, Vec<u8>)> {
     let start = memchr::memchr(b' ', line)? + 1;
     let end = start + memchr::memchr(b' ', &line[start..])?;
     let target = &line[start..end];
@@ -27,7 +27,7 @@ pub fn escape(line: &[u8]) -> Option<(std::ops::Range<usize>, Vec<u8>)> {
 }
 
 /// A quick test of the first line of `head`. It may say yes wrongly, but never no.
-pub fn may_need_escaping(head: &[u8], line_bytes: usize) -> bool {
+pub(crate) fn may_need_escaping(head: &[u8], line_bytes: usize) -> bool {
     // `<` and `>` differ in one bit.
     let is_odd = |byte: u8| (byte | 2 == b'>') | (byte == b'`') | (byte == b'"') | (byte >= 0x80);
     // Without an early exit, and in blocks of 16, the compiler tests many bytes at once.

@@ -24,8 +24,8 @@ use crate::protocol::send::{Delivery, ResponseHead, SendError, SendOptions};
 
 /// An upstream that sends more 1xx responses than this is taken to be broken.
 const MAX_INTERIM_BYTES: usize = 1 << 20;
-/// How long a connection stays open behind an upload that the upstream has yet to read. Many servers
-/// abort a request as soon as they see the connection close.
+/// How long a connection stays open behind an upload that the upstream has yet to read. Many
+/// servers abort a request as soon as they see the connection close.
 const UPLOAD_READ_TIME: Duration = Duration::from_secs(2);
 
 type HyperConnection = Connection<TokioIo<CodecIo>, OutgoingBody>;
@@ -88,22 +88,22 @@ impl ClientCodec {
 /// A connection whose last request was sent whole, and whose last response was read whole with
 /// nothing behind it. Only [`UpstreamRequest::finish`] makes one, and only this can take another
 /// request.
-pub struct IdleConnection {
+pub(crate) struct IdleConnection {
     socket: BufferedSocket,
     codec: Option<Box<ClientCodec>>,
 }
 
 impl IdleConnection {
-    pub fn socket(&self) -> &BufferedSocket {
+    pub(crate) fn socket(&self) -> &BufferedSocket {
         &self.socket
     }
 
     /// Frees hyper's buffers. The next request makes a new codec.
-    pub fn drop_codec(&mut self) {
+    pub(crate) fn drop_codec(&mut self) {
         self.codec = None;
     }
 
-    pub fn reuse(self, keeps_header_case: bool) -> UpstreamRequest {
+    pub(crate) fn reuse(self, keeps_header_case: bool) -> UpstreamRequest {
         match self.codec.filter(|codec| codec.keeps_header_case == keeps_header_case) {
             Some(codec) => UpstreamRequest::with_codec(codec),
             None => UpstreamRequest::new(self.socket, keeps_header_case),
@@ -111,7 +111,7 @@ impl IdleConnection {
     }
 }
 
-pub struct UpstreamRequest {
+pub(crate) struct UpstreamRequest {
     codec: Box<ClientCodec>,
     response: ResponseState,
     flushes_at_once: bool,
@@ -135,7 +135,7 @@ enum ResponseState {
 
 impl UpstreamRequest {
     /// For a connection that has had no request yet.
-    pub fn new(socket: BufferedSocket, keeps_header_case: bool) -> Self {
+    pub(crate) fn new(socket: BufferedSocket, keeps_header_case: bool) -> Self {
         Self::with_codec(ClientCodec::new(socket, keeps_header_case))
     }
 
@@ -151,7 +151,7 @@ impl UpstreamRequest {
         }
     }
 
-    pub fn send_head(&mut self, mut head: request::Parts, options: SendOptions) {
+    pub(crate) fn send_head(&mut self, mut head: request::Parts, options: SendOptions) {
         let ClientCodec { hyper, io, .. } = &mut *self.codec;
         // Whatever the upstream has sent before the request, a close or bytes, is no response to
         // it.
@@ -176,7 +176,10 @@ impl UpstreamRequest {
         self.response = ResponseState::Awaited(Box::pin(response));
     }
 
-    pub fn poll_head(&mut self, cx: &mut Context<'_>) -> Poll<Result<ResponseHead, SendError>> {
+    pub(crate) fn poll_head(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<ResponseHead, SendError>> {
         let ResponseState::Awaited(response) = &mut self.response else {
             return Poll::Ready(Err(SendError::of_connection(
                 Failure::UpstreamClosed,
@@ -223,13 +226,13 @@ impl UpstreamRequest {
         Poll::Ready(Ok(ResponseHead { head, length }))
     }
 
-    pub fn into_tunnel(mut self) -> Option<BufferedSocket> {
+    pub(crate) fn into_tunnel(mut self) -> Option<BufferedSocket> {
         self.codec.drive();
         self.codec.hyper.is_none().then(|| self.codec.io.socket().clone())
     }
 
     /// Returns the connection if both bodies have ended cleanly and it can take another request.
-    pub fn finish(self) -> Option<IdleConnection> {
+    pub(crate) fn finish(self) -> Option<IdleConnection> {
         let Self { mut codec, response: ResponseState::Complete { .. }, .. } = self else {
             return None;
         };

@@ -22,7 +22,7 @@ const MAX_INTERIM_BYTES: usize = 64 << 10;
 /// This is well below the size at which h2 starts to drop trailers without an error.
 const MAX_TRAILER_BYTES: usize = 64 << 10;
 
-pub struct Downstream {
+pub(crate) struct Downstream {
     /// `None` for a request without a body.
     body: Option<ReceiveHalf>,
     response: ResponseSender,
@@ -58,7 +58,7 @@ impl Downstream {
         Request { head, sent_target: None, length, downstream: side }
     }
 
-    pub fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    pub(crate) fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         match &mut self.response {
             ResponseSender::Head(responder) => responder.poll_reset(cx).map(drop),
             ResponseSender::Body(body) => body.stream.poll_reset(cx).map(drop),
@@ -66,7 +66,7 @@ impl Downstream {
         }
     }
 
-    pub fn send_interim(&mut self, head: response::Parts) {
+    pub(crate) fn send_interim(&mut self, head: response::Parts) {
         self.interim_bytes = self.interim_bytes.saturating_add(size_of_fields(&head.headers) + 32);
         if let ResponseSender::Head(responder) = &mut self.response
             && self.interim_bytes <= MAX_INTERIM_BYTES
@@ -75,7 +75,7 @@ impl Downstream {
         }
     }
 
-    pub fn send_head(&mut self, mut head: response::Parts, length: BodyLength) {
+    pub(crate) fn send_head(&mut self, mut head: response::Parts, length: BodyLength) {
         let ResponseSender::Head(responder) = &mut self.response else { return };
         head.headers.entry(header::DATE).or_insert_with(clock::http_date);
         let sent =
@@ -84,7 +84,7 @@ impl Downstream {
             .map_or(ResponseSender::Closed, |it| ResponseSender::Body(SendHalf::new(it, length)));
     }
 
-    pub async fn abort(mut self, error: StreamError) {
+    pub(crate) async fn abort(mut self, error: StreamError) {
         let reason = match error.reset.map(Reason::from) {
             // These would tell a client that the body is whole, or that the request had no effect.
             Some(Reason::NO_ERROR | Reason::REFUSED_STREAM) => Reason::INTERNAL_ERROR,

@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use h2::server::{Builder, Connection};
 
-use super::observed_socket::{ObservedSocket, Peer, Traffic};
+use super::observed_socket::{ObservedSocket, RemoteEnd, Traffic};
 use super::{Downstream, MAX_WINDOW, STREAM_SEND_BUFFER, STREAM_WINDOW};
 use crate::net::BufferedSocket;
 use crate::protocol::body::Request;
@@ -22,20 +22,20 @@ const DATA_FRAME_BUDGET: usize = 16 << 20;
 /// The size of the client's preface and of the header of the SETTINGS frame behind it.
 const GREETING_BYTES: u64 = 24 + 9;
 
-pub struct DownstreamConnection {
+pub(crate) struct DownstreamConnection {
     connection: Connection<ObservedSocket, Bytes>,
     traffic: Rc<Traffic>,
 }
 
 impl DownstreamConnection {
     /// `None` if the client does not send the preface.
-    pub async fn handshake(
+    pub(crate) async fn handshake(
         socket: BufferedSocket,
         peer: IpAddr,
         max_streams: u32,
         max_header_size: usize,
     ) -> Option<Self> {
-        let (socket, traffic) = ObservedSocket::new(socket, Peer::Client(peer));
+        let (socket, traffic) = ObservedSocket::new(socket, RemoteEnd::Client(peer));
         let stream_window = STREAM_WINDOW.min(MAX_WINDOW / (2 * max_streams));
         // Well above the limit, so that a head that is too large gets the same 431 as over HTTP/1.
         // HTTP/2 counts 32 bytes more for each field.
@@ -54,7 +54,10 @@ impl DownstreamConnection {
     }
 
     /// Reads and writes the connection's frames. Returns its next request, or `None` at its end.
-    pub fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Option<Request<Downstream>>> {
+    pub(crate) fn poll_request(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Request<Downstream>>> {
         self.connection.poll_accept(cx).map(|accepted| {
             let (request, responder) = accepted?.ok()?;
             Some(Downstream::accept(request, responder))
@@ -62,15 +65,15 @@ impl DownstreamConnection {
     }
 
     /// Takes no new streams, and ends when the open ones have.
-    pub fn go_away(&mut self) {
+    pub(crate) fn go_away(&mut self) {
         self.connection.graceful_shutdown();
     }
 
-    pub fn has_greeted(&self) -> bool {
+    pub(crate) fn has_greeted(&self) -> bool {
         self.traffic.read.get() >= GREETING_BYTES
     }
 
-    pub fn bytes_written(&self) -> u64 {
+    pub(crate) fn bytes_written(&self) -> u64 {
         self.traffic.written.get()
     }
 }

@@ -19,7 +19,7 @@ fn is_refused(name: &HeaderName) -> bool {
     )
 }
 
-pub fn length_of(headers: &HeaderMap, body: &RecvStream) -> BodyLength {
+pub(crate) fn length_of(headers: &HeaderMap, body: &RecvStream) -> BodyLength {
     if body.is_end_stream() {
         return BodyLength::NoBody;
     }
@@ -27,7 +27,7 @@ pub fn length_of(headers: &HeaderMap, body: &RecvStream) -> BodyLength {
     stated.map_or(BodyLength::Unknown, BodyLength::Known)
 }
 
-pub struct ReceiveHalf {
+pub(crate) struct ReceiveHalf {
     stream: RecvStream,
     /// Data that arrived while no piece was wanted. The stream's window limits it. It is copied
     /// into one buffer, so that many small frames take no more memory than their bytes.
@@ -35,22 +35,25 @@ pub struct ReceiveHalf {
 }
 
 impl ReceiveHalf {
-    pub fn new(stream: RecvStream) -> Self {
+    pub(crate) fn new(stream: RecvStream) -> Self {
         Self { stream, waiting: BytesMut::new() }
     }
 
-    pub fn has_ended(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         self.stream.is_end_stream()
     }
 
-    pub fn pause(&mut self, cx: &mut Context<'_>) {
+    pub(crate) fn pause(&mut self, cx: &mut Context<'_>) {
         // An end or an error is reported again, once it is asked for.
         while let Poll::Ready(Some(Ok(data))) = self.stream.poll_data(cx) {
             self.waiting.extend_from_slice(&data);
         }
     }
 
-    pub fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<BodyPiece, h2::Error>> {
+    pub(crate) fn poll_piece(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<BodyPiece, h2::Error>> {
         let data = if self.waiting.is_empty() {
             self.waiting = BytesMut::new();
             match ready!(self.stream.poll_data(cx)) {
@@ -73,7 +76,7 @@ impl ReceiveHalf {
 
 /// h2 is given no more data than the peer's window allows, except for a request's short first
 /// piece. So a message counts as sent only when its last byte can go out.
-pub struct SendHalf {
+pub(crate) struct SendHalf {
     pub stream: SendStream<Bytes>,
     waiting: Option<BodyPiece>,
     pub sent: SendState,
@@ -83,7 +86,7 @@ pub struct SendHalf {
 }
 
 impl SendHalf {
-    pub fn new(stream: SendStream<Bytes>, length: BodyLength) -> Self {
+    pub(crate) fn new(stream: SendStream<Bytes>, length: BodyLength) -> Self {
         let sent =
             if length == BodyLength::NoBody { SendState::Complete } else { SendState::Partial };
         Self { stream, waiting: None, sent, bytes_sent: 0, max_sent_with_head: 0 }
@@ -91,19 +94,19 @@ impl SendHalf {
 
     /// h2 gives a new stream no capacity until its head is written. A short body is sent with the
     /// head anyway, which saves both ends a wake-up.
-    pub fn of_request(stream: SendStream<Bytes>, length: BodyLength) -> Self {
+    pub(crate) fn of_request(stream: SendStream<Bytes>, length: BodyLength) -> Self {
         Self { max_sent_with_head: MAX_SENT_WITH_HEAD, ..Self::new(stream, length) }
     }
 
-    pub fn has_room(&self) -> bool {
+    pub(crate) fn has_room(&self) -> bool {
         self.waiting.is_none() && self.sent == SendState::Partial
     }
 
-    pub fn push(&mut self, piece: BodyPiece) {
+    pub(crate) fn push(&mut self, piece: BodyPiece) {
         self.waiting = Some(piece);
     }
 
-    pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<SendState> {
+    pub(crate) fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<SendState> {
         while let Some(piece) = self.waiting.take() {
             let is_end = piece.is_end();
             let result = match piece {

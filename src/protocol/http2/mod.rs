@@ -7,11 +7,11 @@ mod observed_socket;
 mod upstream_connection;
 mod upstream_request;
 
-pub use downstream::Downstream;
-pub use downstream_connection::DownstreamConnection;
-pub use observed_socket::{ErrorLabels, errors};
-pub use upstream_connection::UpstreamConnection;
-pub use upstream_request::UpstreamRequest;
+pub(crate) use downstream::Downstream;
+pub(crate) use downstream_connection::DownstreamConnection;
+pub(crate) use observed_socket::{ErrorLabels, errors};
+pub(crate) use upstream_connection::UpstreamConnection;
+pub(crate) use upstream_request::UpstreamRequest;
 
 /// A connection's window has room for every stream's, so that none can stall another.
 const STREAM_WINDOW: u32 = 512 << 10;

@@ -22,10 +22,10 @@ const RST_STREAM: u8 = 3;
 const GOAWAY: u8 = 7;
 
 /// How often each kind of error has occurred.
-pub type Errors = BTreeMap<ErrorLabels, u64>;
+pub(crate) type Errors = BTreeMap<ErrorLabels, u64>;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ErrorLabels {
+pub(crate) struct ErrorLabels {
     pub peer: &'static str,
     pub scope: &'static str,
     pub code: &'static str,
@@ -34,26 +34,26 @@ pub struct ErrorLabels {
 static ERRORS: Mutex<Errors> = Mutex::new(BTreeMap::new());
 static LOG_THROTTLE: [Throttle; 2] = [const { Throttle::new() }; 2];
 
-pub fn errors() -> Errors {
+pub(crate) fn errors() -> Errors {
     ERRORS.lock().unwrap_or_else(PoisonError::into_inner).clone()
 }
 
 /// Who is at the other end.
-pub enum Peer {
+pub(crate) enum RemoteEnd {
     Client(std::net::IpAddr),
     Upstream(String),
 }
 
 /// The bytes that a connection has moved.
 #[derive(Default)]
-pub struct Traffic {
+pub(crate) struct Traffic {
     pub read: Cell<u64>,
     pub written: Cell<u64>,
 }
 
-pub struct ObservedSocket {
+pub(crate) struct ObservedSocket {
     socket: BufferedSocket,
-    peer: Peer,
+    peer: RemoteEnd,
     traffic: Rc<Traffic>,
     /// The first bytes of the frame that is being written, as many as hold its error code.
     start: Vec<u8>,
@@ -62,9 +62,9 @@ pub struct ObservedSocket {
 }
 
 impl ObservedSocket {
-    pub fn new(socket: BufferedSocket, peer: Peer) -> (Self, Rc<Traffic>) {
+    pub(crate) fn new(socket: BufferedSocket, peer: RemoteEnd) -> (Self, Rc<Traffic>) {
         let traffic = Rc::<Traffic>::default();
-        let bytes_to_skip = if matches!(peer, Peer::Upstream(_)) { PREFACE } else { 0 };
+        let bytes_to_skip = if matches!(peer, RemoteEnd::Upstream(_)) { PREFACE } else { 0 };
         (Self { socket, peer, traffic: traffic.clone(), start: Vec::new(), bytes_to_skip }, traffic)
     }
 
@@ -114,8 +114,8 @@ impl ObservedSocket {
         };
         let scope = if kind == GOAWAY { "connection" } else { "stream" };
         let (peer, name) = match &self.peer {
-            Peer::Client(address) => ("client", address.to_string()),
-            Peer::Upstream(name) => ("upstream", name.clone()),
+            RemoteEnd::Client(address) => ("client", address.to_string()),
+            RemoteEnd::Upstream(name) => ("upstream", name.clone()),
         };
         let mut errors = ERRORS.lock().unwrap_or_else(PoisonError::into_inner);
         *errors.entry(ErrorLabels { peer, scope, code }).or_default() += 1;
@@ -196,7 +196,7 @@ mod tests {
             far.write_all(b"last words").await.unwrap();
             drop(far);
             let socket = BufferedSocket::new(Transport::Plain(Socket::Unix(near)));
-            let (mut socket, _) = ObservedSocket::new(socket, Peer::Upstream("a".into()));
+            let (mut socket, _) = ObservedSocket::new(socket, RemoteEnd::Upstream("a".into()));
             socket.write_all(&[0; 1 << 16]).await.unwrap();
             socket.flush().await.unwrap();
             let mut read = Vec::new();

@@ -12,7 +12,7 @@ use h2::client::{Builder, SendRequest};
 use http::uri::Scheme;
 use tokio::time::Instant;
 
-use super::observed_socket::{ObservedSocket, Peer, Traffic};
+use super::observed_socket::{ObservedSocket, RemoteEnd, Traffic};
 use super::{STREAM_SEND_BUFFER, STREAM_WINDOW};
 use crate::net::{BufferedSocket, Deadline};
 use crate::protocol::failure::Failure;
@@ -29,7 +29,7 @@ const SUSPECT_AFTER: Duration = Duration::from_secs(3);
 const DEAD_AFTER: Duration = Duration::from_secs(60);
 
 /// Dropping it closes the connection once its streams have ended.
-pub struct UpstreamConnection {
+pub(crate) struct UpstreamConnection {
     pub(super) sender: SendRequest<Bytes>,
     pub(super) scheme: Scheme,
     pub(super) streams: Cell<usize>,
@@ -50,7 +50,7 @@ pub(super) struct ConnectionStatus {
 }
 
 impl ConnectionStatus {
-    pub fn note_request(&self) {
+    pub(crate) fn note_request(&self) {
         self.has_asked.set(true);
         // h2 does not wake the task for a new request while its writes are blocked.
         self.task.take().into_iter().for_each(Waker::wake);
@@ -59,22 +59,22 @@ impl ConnectionStatus {
 
 impl UpstreamConnection {
     /// Waits for the upstream's settings, so that no stream is opened past its limit.
-    pub async fn handshake(
+    pub(crate) async fn handshake(
         socket: BufferedSocket,
         name: &str,
         tls: bool,
     ) -> Result<Rc<Self>, Failure> {
         let (observed, traffic) =
-            ObservedSocket::new(socket.clone(), Peer::Upstream(name.to_owned()));
+            ObservedSocket::new(socket.clone(), RemoteEnd::Upstream(name.to_owned()));
         let handshake = Builder::new()
             .initial_max_send_streams(0)
             .initial_window_size(STREAM_WINDOW)
             .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS as u32)
             .max_header_list_size(MAX_RESPONSE_HEAD as u32)
             .max_send_buffer_size(STREAM_SEND_BUFFER)
-            // h2 also charges small frames on a cancelled stream to this budget, and ends the shared
-            // connection when it is spent. Memory is bounded without it: every stream takes its frames
-            // off the connection in each turn.
+            // h2 also charges small frames on a cancelled stream to this budget, and ends the
+            // shared connection when it is spent. Memory is bounded without it: every stream takes
+            // its frames off the connection in each turn.
             .data_frame_budget(usize::MAX / 2)
             .enable_push(false)
             .handshake(observed);
@@ -106,20 +106,20 @@ impl UpstreamConnection {
         }))
     }
 
-    pub fn is_usable(&self, now: Instant, max_idle: Duration) -> bool {
+    pub(crate) fn is_usable(&self, now: Instant, max_idle: Duration) -> bool {
         let is_fresh = || now < self.last_used.get().unwrap_or(self.opened) + max_idle;
         !self.status.is_retired.get() && (self.streams.get() > 0 || is_fresh())
     }
 
-    pub fn max_streams(&self) -> usize {
+    pub(crate) fn max_streams(&self) -> usize {
         self.sender.current_max_send_streams().min(MAX_STREAMS)
     }
 
-    pub fn has_room(&self) -> bool {
+    pub(crate) fn has_room(&self) -> bool {
         self.streams.get() < self.max_streams()
     }
 
-    pub fn is_unused(&self) -> bool {
+    pub(crate) fn is_unused(&self) -> bool {
         self.streams.get() == 0 && self.last_used.get().is_none()
     }
 }
@@ -127,7 +127,7 @@ impl UpstreamConnection {
 /// Since when the upstream has sent nothing, and what it was sent that needs an answer.
 #[derive(Clone, Copy)]
 enum Silence {
-    Plain(Instant),
+    NothingAsked(Instant),
     AfterRequest(Instant),
     AfterProbe(Instant),
 }
@@ -139,19 +139,19 @@ async fn run(
     status: Rc<ConnectionStatus>,
 ) {
     let (mut timer, mut read, mut silence) =
-        (Deadline::default(), 0, Silence::Plain(Instant::now()));
+        (Deadline::default(), 0, Silence::NothingAsked(Instant::now()));
     let poll = |cx: &mut Context<'_>| loop {
         if Pin::new(&mut connection).poll(cx).is_ready() {
             return Poll::Ready(());
         }
         if std::mem::replace(&mut read, traffic.read.get()) != read {
-            silence = Silence::Plain(Instant::now());
+            silence = Silence::NothingAsked(Instant::now());
         }
-        if let (true, Silence::Plain(_)) = (status.has_asked.take(), silence) {
+        if let (true, Silence::NothingAsked(_)) = (status.has_asked.take(), silence) {
             silence = Silence::AfterRequest(Instant::now());
         }
         let probe_at = match silence {
-            Silence::Plain(since) => {
+            Silence::NothingAsked(since) => {
                 status.task.borrow_mut().get_or_insert_with(|| cx.waker().clone());
                 since + SILENCE
             }

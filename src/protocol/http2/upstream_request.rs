@@ -24,7 +24,7 @@ const MAX_INTERIM_RESPONSES: u16 = 10_000;
 /// streams. So a connection takes no new requests once this many were cancelled on it.
 const MAX_CANCELLED_STREAMS: u32 = 16;
 
-pub struct UpstreamRequest {
+pub(crate) struct UpstreamRequest {
     connection: Rc<UpstreamConnection>,
     body: Option<SendHalf>,
     response: ResponseState,
@@ -38,13 +38,17 @@ enum ResponseState {
 }
 
 impl UpstreamRequest {
-    pub fn new(connection: Rc<UpstreamConnection>) -> Self {
+    pub(crate) fn new(connection: Rc<UpstreamConnection>) -> Self {
         connection.streams.update(|streams| streams + 1);
         let unsent = SendError::of_connection(Failure::UpstreamClosed, Delivery::NotSent);
         Self { connection, body: None, response: ResponseState::Failed(unsent) }
     }
 
-    pub fn send_head(&mut self, mut head: request::Parts, SendOptions { length, .. }: SendOptions) {
+    pub(crate) fn send_head(
+        &mut self,
+        mut head: request::Parts,
+        SendOptions { length, .. }: SendOptions,
+    ) {
         let mut uri = uri::Parts::from(head.uri);
         uri.scheme = Some(self.connection.scheme.clone());
         let host = head.headers.remove(header::HOST);
@@ -69,7 +73,10 @@ impl UpstreamRequest {
         }
     }
 
-    pub fn poll_head(&mut self, cx: &mut Context<'_>) -> Poll<Result<ResponseHead, SendError>> {
+    pub(crate) fn poll_head(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<ResponseHead, SendError>> {
         let invalid = SendError::new(Failure::InvalidResponse, Delivery::Final);
         let (response, interim_count) = match &mut self.response {
             ResponseState::Awaited(response, count @ ..MAX_INTERIM_RESPONSES) => (response, count),
@@ -98,7 +105,7 @@ impl UpstreamRequest {
     }
 
     /// Opens no more streams on this connection.
-    pub fn retire(&self) {
+    pub(crate) fn retire(&self) {
         self.connection.status.is_retired.set(true);
     }
 

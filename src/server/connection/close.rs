@@ -1,10 +1,10 @@
 //! Ends a connection so that the client gets the last response.
 
-use super::{Connection, Stage};
+use super::{AcceptedConnection, Stage};
 use crate::protocol::failure::Failure;
 use crate::proxy;
 
-impl Connection {
+impl AcceptedConnection {
     /// Answers an HTTP/1 client whose request could not be read.
     pub(super) fn refuse(&mut self, failure: Failure) -> Stage {
         self.socket.queue(&proxy::refuse_connection(&self.client, failure));

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Connection, Stage};
+use super::{AcceptedConnection, Stage};
 use crate::protocol::failure::Failure;
 use crate::protocol::http1::{self, HeadError, HeadReader, Http1Options, ScannedHead};
 use crate::protocol::{AfterExchange, Downstream};
@@ -24,7 +24,7 @@ enum Wait {
     ForRestOfHead(Instant),
 }
 
-impl Connection {
+impl AcceptedConnection {
     /// Waits for one request, and serves it.
     pub(super) async fn serve_http1(&mut self, is_first: bool) -> Stage {
         let (mut reader, mut wait) = (HeadReader::default(), Wait::NotYet);

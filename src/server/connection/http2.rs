@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 
 use tokio::time::{Instant, timeout};
 
-use super::{Connection, Stage};
+use super::{AcceptedConnection, Stage};
 use crate::net::Deadline;
 use crate::protocol::Downstream;
 use crate::protocol::http2::DownstreamConnection;
@@ -16,27 +16,27 @@ use crate::worker::ClientConnection;
 
 struct Http2Connection {
     server: DownstreamConnection,
-    streams: Rc<Streams>,
-    phase: Phase,
+    streams: Rc<Http2Streams>,
+    phase: Http2Phase,
     /// Since when it has had no open stream. After GOAWAY, each write starts this anew.
     idle_since: Option<Instant>,
     bytes_written: u64,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Phase {
+enum Http2Phase {
     Serving,
     /// It has sent GOAWAY.
     GoingAway,
 }
 
-struct Streams {
+struct Http2Streams {
     client: Rc<ClientConnection>,
     open: Cell<usize>,
 }
 
 /// Counts a stream as open for as long as it lives.
-struct StreamGuard(Rc<Streams>);
+struct StreamGuard(Rc<Http2Streams>);
 
 impl Drop for StreamGuard {
     fn drop(&mut self) {
@@ -47,7 +47,7 @@ impl Drop for StreamGuard {
     }
 }
 
-impl Connection {
+impl AcceptedConnection {
     pub(super) async fn serve_http2(&mut self) -> Stage {
         let config = self.client.listener.config().clone();
         let handshake = DownstreamConnection::handshake(
@@ -59,11 +59,11 @@ impl Connection {
         let Ok(Some(server)) = timeout(config.header_timeout, handshake).await else {
             return Stage::Closed;
         };
-        let streams = Rc::new(Streams { client: self.client.clone(), open: Cell::new(0) });
+        let streams = Rc::new(Http2Streams { client: self.client.clone(), open: Cell::new(0) });
         let mut http2 = Http2Connection {
             server,
             streams,
-            phase: Phase::Serving,
+            phase: Http2Phase::Serving,
             idle_since: None,
             bytes_written: 0,
         };
@@ -89,18 +89,19 @@ impl Connection {
                     drop(stream);
                 });
             }
-            let uses_short_timeout = http2.phase == Phase::GoingAway || !http2.server.has_greeted();
+            let uses_short_timeout =
+                http2.phase == Http2Phase::GoingAway || !http2.server.has_greeted();
             let is_overdue =
                 http2.streams.open.get() == 0 && self.has_idled(cx, http2, uses_short_timeout);
             if is_overdue && uses_short_timeout {
                 return Poll::Ready(false);
             }
             let is_wanted = !is_overdue && !self.client.listener.is_closing();
-            if is_wanted || http2.phase == Phase::GoingAway {
+            if is_wanted || http2.phase == Http2Phase::GoingAway {
                 return Poll::Pending;
             }
             http2.server.go_away();
-            (http2.phase, http2.idle_since) = (Phase::GoingAway, None);
+            (http2.phase, http2.idle_since) = (Http2Phase::GoingAway, None);
         }
     }
 
@@ -111,7 +112,7 @@ impl Connection {
         uses_short_timeout: bool,
     ) -> bool {
         let written = std::mem::replace(&mut http2.bytes_written, http2.server.bytes_written());
-        if http2.phase == Phase::GoingAway && written != http2.bytes_written {
+        if http2.phase == Http2Phase::GoingAway && written != http2.bytes_written {
             http2.idle_since = None;
         }
         let since = *http2.idle_since.get_or_insert_with(Instant::now);

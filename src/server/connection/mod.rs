@@ -15,22 +15,23 @@ use std::task::Poll;
 use tokio::time::Instant;
 use tracing::debug;
 
-use crate::config::{Listener, subject_of};
+use crate::config::Listener;
 use crate::net::{BufferedSocket, Deadline, Socket, Transport};
 use crate::protocol::failure::Failure;
 use crate::protocol::http1::ServerCodec;
 use crate::proxy::{self};
+use crate::tls::subject_of;
 use crate::worker::{ClientConnection, ListenerSnapshot, LocalListener, Worker};
 
 /// A new connection. It is already counted in its listener and in the worker that will serve it.
-pub struct Accepted {
+pub(crate) struct Accepted {
     pub socket: TcpStream,
     pub peer: IpAddr,
     /// It exceeds `max_connections`, and only gets a 503.
     pub surplus: bool,
 }
 
-struct Connection {
+struct AcceptedConnection {
     socket: BufferedSocket,
     client: Rc<ClientConnection>,
     timer: Deadline,
@@ -55,7 +56,7 @@ enum Stage {
 }
 
 /// This future is most of an idle connection's memory, so all that is large in it is boxed.
-pub fn serve(
+pub(crate) fn serve(
     worker: Rc<Worker>,
     listener: &ListenerSnapshot,
     accepted: Accepted,
@@ -81,7 +82,7 @@ async fn open(
     listener: Rc<LocalListener>,
     worker: Rc<Worker>,
     Accepted { socket, peer, surplus }: Accepted,
-) -> Option<(Connection, Stage)> {
+) -> Option<(AcceptedConnection, Stage)> {
     let config = listener.config().clone();
     let task = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
     let mut client = ClientConnection::new(worker, listener.clone(), peer, task);
@@ -116,7 +117,10 @@ async fn open(
         Poll::Ready(())
     })
     .await;
-    Some((Connection { socket: stream, client: Rc::new(client), timer, codec: None }, state))
+    Some((
+        AcceptedConnection { socket: stream, client: Rc::new(client), timer, codec: None },
+        state,
+    ))
 }
 
 /// Reads the PROXY header and makes the TLS handshake, where the listener has them.

@@ -12,7 +12,7 @@ const V1_MAX_BYTES: usize = 107;
 const V2_LOCAL: u8 = 0x20;
 
 /// The client's address, or `None` for a connection of the sender's own, such as a health check.
-pub async fn read(socket: &mut Socket) -> io::Result<Option<IpAddr>> {
+pub(crate) async fn read(socket: &mut Socket) -> io::Result<Option<IpAddr>> {
     let mut header = vec![0; v2::PROTOCOL_PREFIX.len()];
     socket.read_exact(&mut header).await?;
     if header == v2::PROTOCOL_PREFIX {

@@ -24,14 +24,14 @@ const REPORT_INTERVAL: Duration = Duration::from_millis(250);
 const MAX_QUEUED: usize = 256;
 
 /// What a process's two links share.
-pub struct Links {
+pub(crate) struct Links {
     process: Rc<Process>,
     /// Messages to pass on, for each [`Neighbour`].
     relays: [RefCell<Option<mpsc::Sender<Message>>>; 2],
 }
 
 /// It runs for as long as it is kept.
-pub struct Link {
+pub(crate) struct Link {
     /// Unbounded, since a step must not be lost. There is one for each reload at the most.
     outgoing: mpsc::UnboundedSender<Step>,
     incoming: mpsc::UnboundedReceiver<Step>,
@@ -40,18 +40,18 @@ pub struct Link {
 
 impl Link {
     /// The step follows every change that has been made so far.
-    pub fn send(&self, step: Step) {
+    pub(crate) fn send(&self, step: Step) {
         let _ = self.outgoing.send(step);
     }
 
     /// `None` once the other process has ended.
-    pub async fn next(&mut self) -> Option<Step> {
+    pub(crate) async fn next(&mut self) -> Option<Step> {
         self.incoming.recv().await
     }
 }
 
 impl Links {
-    pub fn new(process: Rc<Process>) -> Rc<Self> {
+    pub(crate) fn new(process: Rc<Process>) -> Rc<Self> {
         Rc::new(Self { process, relays: Default::default() })
     }
 

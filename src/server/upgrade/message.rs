@@ -22,13 +22,13 @@ use crate::server::sockets::SocketUse;
 use crate::state::Record;
 
 /// Set for a new process, to the version of this protocol.
-pub const VARIABLE: &str = "RINGWAY_UPGRADE";
-pub const VERSION: &str = "1";
+pub(crate) const VARIABLE: &str = "RINGWAY_UPGRADE";
+pub(crate) const VERSION: &str = "1";
 const MAX_LINE: u64 = 64 << 20;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Message {
+pub(crate) enum Message {
     Hello(Hello),
     Step(Step),
     Record(Record),
@@ -39,7 +39,7 @@ pub enum Message {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Hello {
+pub(crate) struct Hello {
     /// One for each descriptor that came before this message.
     pub descriptors: Vec<Descriptor>,
     pub health: Vec<InheritedHealth>,
@@ -47,7 +47,7 @@ pub struct Hello {
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Descriptor {
+pub(crate) enum Descriptor {
     /// `usage` is `None` for a socket from systemd that no listener uses.
     Listener {
         usage: Option<SocketUse>,
@@ -60,7 +60,7 @@ pub enum Descriptor {
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Step {
+pub(crate) enum Step {
     Prepared,
     Copied,
     Serving {
@@ -77,16 +77,16 @@ pub enum Step {
     StopAtOnce,
 }
 
-pub struct Channel {
+pub(crate) struct Channel {
     pub reader: Reader,
     pub writer: Writer,
 }
 
-pub struct Reader(BufReader<OwnedReadHalf>);
-pub struct Writer(OwnedWriteHalf);
+pub(crate) struct Reader(BufReader<OwnedReadHalf>);
+pub(crate) struct Writer(OwnedWriteHalf);
 
 impl Channel {
-    pub fn new(stream: UnixStream) -> Self {
+    pub(crate) fn new(stream: UnixStream) -> Self {
         let (reader, writer) = stream.into_split();
         Self { reader: Reader(BufReader::new(reader)), writer: Writer(writer) }
     }
@@ -94,7 +94,7 @@ impl Channel {
 
 impl Reader {
     /// `None` once the other process has gone. Cancelling this loses a part of a message.
-    pub async fn next(&mut self) -> Option<Message> {
+    pub(crate) async fn next(&mut self) -> Option<Message> {
         loop {
             let mut line = Vec::new();
             (&mut self.0).take(MAX_LINE).read_until(b'\n', &mut line).await.ok()?;
@@ -107,7 +107,10 @@ impl Reader {
 }
 
 impl Writer {
-    pub async fn send(&mut self, messages: impl IntoIterator<Item = Message>) -> io::Result<()> {
+    pub(crate) async fn send(
+        &mut self,
+        messages: impl IntoIterator<Item = Message>,
+    ) -> io::Result<()> {
         let mut lines = Vec::new();
         for message in messages {
             serde_json::to_writer(&mut lines, &message)?;
@@ -118,7 +121,10 @@ impl Writer {
 }
 
 /// Each descriptor goes with a byte of its own, and a byte without one ends the list.
-pub async fn send_descriptors(stream: &UnixStream, all: &[BorrowedFd<'_>]) -> io::Result<()> {
+pub(crate) async fn send_descriptors(
+    stream: &UnixStream,
+    all: &[BorrowedFd<'_>],
+) -> io::Result<()> {
     for descriptor in all.chunks(1).chain([&[][..]]) {
         let send = || {
             let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
@@ -134,7 +140,7 @@ pub async fn send_descriptors(stream: &UnixStream, all: &[BorrowedFd<'_>]) -> io
     Ok(())
 }
 
-pub async fn receive_descriptors(stream: &UnixStream) -> io::Result<Vec<OwnedFd>> {
+pub(crate) async fn receive_descriptors(stream: &UnixStream) -> io::Result<Vec<OwnedFd>> {
     let receive = || {
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut control = RecvAncillaryBuffer::new(&mut space);

@@ -15,8 +15,8 @@ mod predecessor;
 mod program;
 mod successor;
 
-pub use link::{Link, Links};
-pub use message::Step;
-pub use predecessor::{Inheritance, Predecessor};
-pub use program::Program;
-pub use successor::{Handover, Successor};
+pub(crate) use link::{Link, Links};
+pub(crate) use message::Step;
+pub(crate) use predecessor::{Inheritance, Predecessor};
+pub(crate) use program::Program;
+pub(crate) use successor::{Handover, Successor};

@@ -20,7 +20,7 @@ const RELEASE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// What the old process has handed over.
 #[derive(Default)]
-pub struct Inheritance {
+pub(crate) struct Inheritance {
     pub listeners: Vec<(SocketUse, ListenerSocket)>,
     pub from_systemd: Vec<ListenerSocket>,
     pub state_lock: Option<OwnedFd>,
@@ -29,11 +29,11 @@ pub struct Inheritance {
 }
 
 /// The process that has started this one to take its place, and is still serving.
-pub struct Predecessor(Channel);
+pub(crate) struct Predecessor(Channel);
 
 impl Predecessor {
     /// `None` if this process was not started by an upgrade.
-    pub async fn meet() -> io::Result<Option<(Self, Inheritance)>> {
+    pub(crate) async fn meet() -> io::Result<Option<(Self, Inheritance)>> {
         let Some(version) = std::env::var_os(VARIABLE) else { return Ok(None) };
         if version != VERSION {
             return Err(io::Error::other("this release cannot take over from that one; restart"));
@@ -63,12 +63,12 @@ impl Predecessor {
     }
 
     /// Says why this process cannot start, so that `ringway upgrade` can print it.
-    pub async fn report_failure(mut self, reason: String) {
+    pub(crate) async fn report_failure(mut self, reason: String) {
         let _ = self.0.writer.send([Message::Step(Step::Failed(reason))]).await;
     }
 
     /// Returns once this process has the old one's keys and drains. Its pools have to be published.
-    pub async fn copy_state(mut self, links: &Rc<Links>) -> io::Result<Link> {
+    pub(crate) async fn copy_state(mut self, links: &Rc<Links>) -> io::Result<Link> {
         self.0.writer.send([Message::Step(Step::Prepared)]).await?;
         let mut link = links.start(Neighbour::Older, self.0);
         if link.next().await == Some(Step::Copied) { Ok(link) } else { Err(gone()) }
@@ -76,7 +76,7 @@ impl Predecessor {
 
     /// Says that this process accepts connections, and waits until it is the only one that does. It
     /// serves on if the old process dies or hangs, since nothing else would.
-    pub async fn take_over(link: &mut Link) {
+    pub(crate) async fn take_over(link: &mut Link) {
         link.send(Step::Serving { version: env!("CARGO_PKG_VERSION").to_owned() });
         if timeout(RELEASE_TIMEOUT, link.next()).await != Ok(Some(Step::Released)) {
             warn!("the old process has not confirmed the upgrade; taking over all the same");

@@ -9,14 +9,14 @@ use std::process::{Child, Command};
 
 use super::message::{VARIABLE, VERSION};
 
-pub struct Program {
+pub(crate) struct Program {
     pub path: PathBuf,
 }
 
 impl Program {
     /// The path by which this process was started, with its symbolic links unresolved, since a
     /// deploy may point them at another release. Call it before the file can have been replaced.
-    pub fn of_this_process() -> Self {
+    pub(crate) fn of_this_process() -> Self {
         let name = PathBuf::from(env::args_os().next().unwrap_or_default());
         let candidates: Vec<PathBuf> = match env::var_os("PATH") {
             Some(directories) if name.components().count() == 1 => {

@@ -26,13 +26,13 @@ const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 const EXIT_POLL: Duration = Duration::from_millis(10);
 
 /// What a new process is given at its start.
-pub struct Handover {
+pub(crate) struct Handover {
     descriptors: Vec<(Descriptor, OwnedFd)>,
     health: Vec<InheritedHealth>,
 }
 
 impl Handover {
-    pub fn new(
+    pub(crate) fn new(
         listeners: &Listeners,
         state_dir: Option<&StateDir>,
         snapshot: &Snapshot,
@@ -67,7 +67,7 @@ impl Handover {
 ///
 /// This process never waits for it. So its id cannot be reused, and if it ends first, its exit
 /// status is left for the service manager.
-pub struct Successor {
+pub(crate) struct Successor {
     pub pid: u32,
     pub version: String,
     pub link: Link,
@@ -75,7 +75,7 @@ pub struct Successor {
 
 impl Successor {
     /// An error is a message for the operator. Dropping the future kills the new process.
-    pub async fn start(
+    pub(crate) async fn start(
         program: &Program,
         handover: Handover,
         links: Rc<Links>,
@@ -103,7 +103,7 @@ impl Successor {
         }
     }
 
-    pub fn signal(&self, signal: Signal) {
+    pub(crate) fn signal(&self, signal: Signal) {
         if let Some(pid) = Pid::from_raw(self.pid as i32) {
             let _ = kill_process(pid, signal);
         }
