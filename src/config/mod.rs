@@ -9,7 +9,7 @@ mod document;
 mod files;
 #[cfg(fuzzing)]
 #[path = "../fuzz/config.rs"]
-pub mod fuzz;
+pub(crate) mod fuzz;
 mod health;
 mod hold;
 mod hold_groups;

@@ -14,7 +14,7 @@ fn document(bytes: &[u8]) -> Document {
     Document::decode("no such directory/fuzz.toml".into(), bytes)
 }
 
-pub fn load(bytes: &[u8]) -> Result<Config, Problems> {
+pub(crate) fn load(bytes: &[u8]) -> Result<Config, Problems> {
     merge(vec![document(bytes)])
 }
 

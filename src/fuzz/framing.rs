@@ -1,18 +1,18 @@
 //! A strict reader of the HTTP/1 that Ringway writes. It panics at all that two parsers could
 //! frame differently.
 
-pub struct Head<'a> {
+pub(crate) struct Head<'a> {
     pub start: &'a [u8],
     fields: Vec<(&'a [u8], &'a [u8])>,
 }
 
 /// Each function takes what it reads off `rest`, and gives `None` if that ends too soon.
-pub fn head<'a>(rest: &mut &'a [u8]) -> Option<Head<'a>> {
+pub(crate) fn head<'a>(rest: &mut &'a [u8]) -> Option<Head<'a>> {
     Some(Head { start: line(rest)?, fields: fields(rest)? })
 }
 
 impl Head<'_> {
-    pub fn only(&self, name: &str) -> Option<&[u8]> {
+    pub(crate) fn only(&self, name: &str) -> Option<&[u8]> {
         let mut found = self.fields.iter().filter(|it| it.0.eq_ignore_ascii_case(name.as_bytes()));
         let first = found.next();
         assert!(found.next().is_none(), "{name} twice");
@@ -20,7 +20,7 @@ impl Head<'_> {
     }
 
     /// Says whether the head states where its body ends.
-    pub fn body(&self, rest: &mut &[u8]) -> Option<bool> {
+    pub(crate) fn body(&self, rest: &mut &[u8]) -> Option<bool> {
         match (self.only("content-length"), self.only("transfer-encoding")) {
             (None, None) => return Some(false),
             (Some(length), None) => drop(rest.split_off(..number(length, 10))?),

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::control::Command;
-use crate::hold::{Group, Limits, Replica};
+use crate::hold::{HoldGroup, Limits, Replica};
 use crate::state::{Now, Record, Tables, format};
 
 fn records_in(file: &[u8]) -> Vec<Record> {
@@ -22,7 +22,7 @@ pub fn state_file(input: &[u8]) {
     let records = [records_in(input), records_in(&signed)].concat();
     assert_eq!(records_in(&format::encode(&records)), records);
 
-    let group = Group::new("web");
+    let group = HoldGroup::new("web");
     let hold_for = Duration::from_secs(60);
     group.set_limits(Some(Limits { hold_for, max_keys: MAX_KEYS, learns: true }));
     let tables: Tables = group.table().into_iter().collect();

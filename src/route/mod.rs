@@ -5,7 +5,7 @@ mod conditions;
 mod edits;
 #[cfg(fuzzing)]
 #[path = "../fuzz/route.rs"]
-pub mod fuzz;
+pub(crate) mod fuzz;
 mod guard;
 mod index;
 mod normalize;

@@ -6,7 +6,7 @@ mod error;
 mod file_watch;
 #[cfg(fuzzing)]
 #[path = "../fuzz/server.rs"]
-pub mod fuzz;
+pub(crate) mod fuzz;
 #[cfg(test)]
 mod generated_changes;
 mod housekeeping;
