@@ -106,16 +106,9 @@ impl BufferedSocket {
         .await;
     }
 
-    /// Does [`Self::linger`] in a task of its own, once the peer has closed or `delay` has passed.
-    pub(crate) fn close_in_background(self, delay: Duration) {
-        tokio::task::spawn_local(async move {
-            let peer_closes = poll_fn(|cx| {
-                self.set_waker(cx);
-                self.poll_discard(&mut 0)
-            });
-            let _ = tokio::time::timeout(delay, peer_closes).await;
-            self.linger(BACKGROUND_SEND_TIMEOUT).await;
-        });
+    /// Does [`Self::linger`] in a task of its own.
+    pub(crate) fn close_in_background(self) {
+        tokio::task::spawn_local(async move { self.linger(BACKGROUND_SEND_TIMEOUT).await });
     }
 }
 

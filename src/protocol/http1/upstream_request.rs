@@ -2,7 +2,6 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -24,9 +23,6 @@ use crate::protocol::send::{Delivery, ResponseHead, SendError, SendOptions};
 
 /// An upstream that sends more 1xx responses than this is taken to be broken.
 const MAX_INTERIM_BYTES: usize = 1 << 20;
-/// How long a connection stays open behind an upload that the upstream has yet to read. Many
-/// servers abort a request as soon as they see the connection close.
-const UPLOAD_READ_TIME: Duration = Duration::from_secs(2);
 
 type HyperConnection = Connection<TokioIo<CodecIo>, OutgoingBody>;
 type ResponseFuture = Pin<Box<dyn Future<Output = hyper::Result<Response<Incoming>>>>>;
@@ -248,7 +244,7 @@ impl UpstreamRequest {
         if self.got_early_response || (is_long && socket.has_unsent_bytes()) {
             // The upstream may still be reading the upload. Another request would wait behind it,
             // and a plain close could cut it.
-            socket.close_in_background(UPLOAD_READ_TIME);
+            socket.close_in_background();
             return None;
         }
         if !codec.is_ready() {

@@ -92,7 +92,7 @@ impl UpstreamConnection {
         tokio::task::spawn_local(async move {
             running.await;
             // The end of an upload may be on its way still, and a plain close could cut it.
-            socket.close_in_background(Duration::ZERO);
+            socket.close_in_background();
         });
         let scheme = if tls { Scheme::HTTPS } else { Scheme::HTTP };
         Ok(Rc::new(Self {

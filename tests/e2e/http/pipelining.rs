@@ -52,12 +52,17 @@ async fn a_request_behind_a_chunked_body_that_was_answered_early_is_served() {
         for (end, (status, text)) in ENDS.into_iter().flat_map(|end| answers.map(|it| (end, it))) {
             let mut stream = rig.stream().await;
             write(&mut stream, format!("{CHUNKED}{}", chunk("start"))).await;
-            let call = rig.call().await;
+            let mut call = rig.call().await;
             call.responder.send(status, full(text));
             assert_eq!(statuses(&read_head(&mut stream).await), [status]);
             write(&mut stream, format!("{}{end}{LAST_GET}", chunk(DECOY))).await;
             if status == 200 {
-                assert_eq!(read_all(call.body).await.unwrap(), format!("start{DECOY}"));
+                // Once it has responded, hyper's server never ends a body that has trailers.
+                let (sent, mut got) = (format!("start{DECOY}"), Vec::new());
+                while got.len() < sent.len() {
+                    got.extend(next_data(&mut call.body).await);
+                }
+                assert_eq!(got, sent.as_bytes());
             }
             assert_eq!(finish(&mut rig, &mut stream).await, [202], "{status} {text:?} {end:?}");
         }
