@@ -51,6 +51,16 @@ impl BufferedSocket {
         state.transport.socket().poll_all_sent(&mut Context::from_waker(&state.task))
     }
 
+    /// Gives the peer a limited time to take what it was sent, and discards what it sends.
+    pub(crate) async fn wait_until_sent(&self) {
+        let all_sent = poll_fn(|cx| {
+            self.set_waker(cx);
+            let _ = self.poll_discard(&mut 0);
+            self.poll_all_sent()
+        });
+        let _ = tokio::time::timeout(BACKGROUND_SEND_TIMEOUT, all_sent).await;
+    }
+
     /// Whether bytes are waiting for the peer to take them, here or in the kernel.
     pub(crate) fn has_unsent_bytes(&self) -> bool {
         let has_unsent = self.poll_all_sent().is_pending();

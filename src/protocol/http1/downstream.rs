@@ -190,11 +190,21 @@ impl Downstream {
         }
     }
 
-    pub(crate) fn abort(mut self) -> AfterExchange {
+    /// The kernel may still hold the end of an earlier response, which a reset would destroy.
+    pub(crate) async fn abort(mut self, failure: Failure) -> AfterExchange {
         self.drive();
-        // Any other response lacks its stated length or its last chunk, or ends in a reset.
-        let is_whole = self.codec.io.state().sent() == Poll::Ready(SendState::Complete);
-        if is_whole { AfterExchange::Linger } else { AfterExchange::Abort }
+        if self.codec.io.state().sent() == Poll::Ready(SendState::Complete) {
+            return AfterExchange::Linger;
+        }
+        if matches!(failure, Failure::ClientClosed | Failure::ReaderTimeout) {
+            return AfterExchange::Abort;
+        }
+        // The response lacks its stated length or its last chunk, which shows the cut.
+        if !self.is_close_delimited {
+            return AfterExchange::Linger;
+        }
+        self.codec.io.socket().wait_until_sent().await;
+        AfterExchange::Abort
     }
 
     fn has_responded(&self) -> bool {

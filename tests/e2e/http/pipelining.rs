@@ -4,6 +4,7 @@ use http_body_util::BodyExt;
 use testkit::rig::*;
 use testkit::wire::*;
 use testkit::*;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 const CHUNKED: &str =
     "POST /first HTTP/1.1\r\nHost: x\r\nTrailer: x-sum\r\nTransfer-Encoding: chunked\r\n\r\n";
@@ -121,4 +122,35 @@ async fn empty_lines_do_not_break_a_chunk_into_crumbs() {
         (frames, bytes) = (frames + 1, bytes + next_data(&mut call.body).await.len());
     }
     assert!(frames < 100, "{frames} frames");
+}
+
+#[tokio::test]
+async fn a_cut_response_does_not_take_the_end_of_the_one_before_it() {
+    const LENGTH: usize = 15_000;
+    let backend = Backend::raw("a", async |mut socket| {
+        let rest = match read_head(&mut socket).await.starts_with("GET /whole") {
+            true => format!("Content-Length: {LENGTH}\r\n\r\n{}", "#".repeat(LENGTH)),
+            false => format!("Transfer-Encoding: chunked\r\n\r\n{}", chunk("start")),
+        };
+        write(&mut socket, format!("HTTP/1.1 200 OK\r\nConnection: close\r\n{rest}")).await;
+    });
+    for version in ["1.1", "1.0"] {
+        let ringway = in_front_of(&backend, "", "").await;
+        // With this buffer, most of the first response waits in Ringway's kernel.
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
+        socket.set_recv_buffer_size(1024).unwrap();
+        let mut stream = socket.connect(ringway.address()).await.unwrap();
+        let get = |path| {
+            format!("GET {path} HTTP/{version}\r\nHost: x\r\nConnection: keep-alive\r\n\r\n")
+        };
+        write(&mut stream, get("/whole") + &get("/cut")).await;
+        let cause = [("cause", "response_cut")];
+        ringway.wait_for_metric("ringway_upstream_errors_total", &cause, 1.0).await;
+        // Bytes that reach a closed socket cause a reset.
+        let _ = stream.write_all(get("/late").as_bytes()).await;
+        let mut received = Vec::new();
+        let end = soon("the close", stream.read_to_end(&mut received)).await;
+        assert_eq!(received.iter().filter(|&&byte| byte == b'#').count(), LENGTH, "{version}");
+        assert!(end.is_err() || version == "1.1", "only a reset shows a cut in HTTP/1.0");
+    }
 }
