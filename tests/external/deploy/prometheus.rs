@@ -31,7 +31,7 @@ fn with_alerts(config: &str) -> TempDir {
     directory
 }
 
-/// A Ringway that has every series, also those that need TLS, DNS, a store or a failure.
+/// A Ringway that has every series, also those that need TLS, discovery, a store or a failure.
 async fn ringway_with_every_series() -> (Ringway, ([Backend; 2], Port)) {
     let directory = TempDir::new().unwrap();
     Leaf::write_new(directory.path(), "example.test");
@@ -44,6 +44,7 @@ async fn ringway_with_every_series() -> (Ringway, ([Backend; 2], Port)) {
         [server]
         workers = 1
         store = "redis://{store}"
+        kubernetes = "http://{store}"
         {nameserver}
         [[listener]]
         address = "127.0.0.1:0"
@@ -54,7 +55,7 @@ async fn ringway_with_every_series() -> (Ringway, ([Backend; 2], Port)) {
         certificates = [{{ cert = "site.pem", key = "site.key" }}]
         [pool.web]
         on_move = "hold"
-        upstreams = [{good}, {{ discover = "missing.test:80" }}]
+        upstreams = [{good}, {{ discover = "missing.test:80" }}, {{ discover_kubernetes = "a/b" }}]
         [pool.broken]
         upstreams = [{rude}]
         "#,
