@@ -57,7 +57,7 @@ pub async fn run(round: &Round, address: SocketAddr, mut exchanges: &[Exchange])
             record.has_begun = true;
             record.follows =
                 (index > 0 && client.version != Version::HTTP_2).then(|| exchange.tag - 1);
-            record.lost_connection = control.has_broken.get();
+            record.lost_connection |= control.has_broken.get();
         }
         if let Some(Err(error)) = &result {
             done[done.len() - 1].note_error(error);
@@ -108,7 +108,7 @@ async fn talk_http1(
     control: &Control,
 ) -> io::Result<()> {
     let (reader, mut writer) = tokio::io::split(stream);
-    let mut reader = Reader::new(reader);
+    let (mut reader, all) = (Reader::new(reader), rest);
     while let Some(first) = rest.first() {
         let most = rest.len().min(first.client.at_once);
         let last = rest[..most].iter().position(Exchange::is_last_on_connection);
@@ -119,6 +119,13 @@ async fn talk_http1(
         match tokio::try_join!(send, read_batch(&mut reader, batch, &progress)) {
             Err(how) => {
                 control.resets_on_drop.set(how == How::Reset);
+                // An upload can outlast its response, so the drop may still reach the one before.
+                if let [.., before, _] = &all[..all.len() - rest.len()] {
+                    let mut record = before.record.borrow_mut();
+                    let is_answered =
+                        record.reply.as_ref().is_some_and(|it| it.body.ended_cleanly());
+                    record.lost_connection |= is_answered && before.method != Method::GET;
+                }
                 return Ok(());
             }
             Ok(((), stays_open)) if !stays_open || last.is_some() => break,
