@@ -126,7 +126,7 @@ fn wait(
         }
         let state = match (answer, goal) {
             (Ok(progress), Goal::Up) if progress.is_up => return Ok(()),
-            (Ok(_), Goal::Up) => format!("{upstream} is still down"),
+            (Ok(_), Goal::Up) => format!("{upstream} has yet to pass a health check"),
             (Ok(progress), Goal::Drained) if !progress.is_draining => {
                 return Err(Error::Failed(format!("the drain of {upstream} was ended meanwhile")));
             }

@@ -114,7 +114,7 @@ async fn undrain_can_wait_until_the_upstream_is_up() {
     let ringway = Ringway::start(&config).await;
     stdout(ringway.command(&["undrain", "a", "--wait"]).await);
     let down = ringway.command(&["undrain", "c", "--wait", "--timeout", "300ms"]).await;
-    assert!(failure_message(down, 1).contains("timed out; c is still down"));
+    assert!(failure_message(down, 1).contains("timed out; c has yet to pass a health check"));
 }
 
 #[tokio::test]
