@@ -1,7 +1,7 @@
 //! `ringway run`.
 
 use super::common::{ConfigPath, Error, block_on};
-use crate::server::{self, Mode};
+use crate::server::{self, RunMode};
 
 const HELP: &str = "\
 Signals:
@@ -26,7 +26,7 @@ pub(crate) struct Args {
 
 impl Args {
     pub(super) fn run(self) -> Result<(), Error> {
-        let mode = if self.watch { Mode::RunAndWatch } else { Mode::Run };
+        let mode = if self.watch { RunMode::RunAndWatch } else { RunMode::Run };
         block_on(async { Ok(server::run(self.config.source(), mode, drop).await?) })
     }
 }

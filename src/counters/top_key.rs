@@ -13,7 +13,8 @@ const MIN_REQUESTS: u64 = 20;
 #[derive(Default)]
 pub(crate) struct TopKey {
     candidate: Count,
-    /// The candidate's requests less all others, since it became the candidate.
+    /// Requests for the candidate key minus requests for all other keys, counted since it became
+    /// the candidate.
     lead: Count,
     /// The candidate's requests since then, which are at most all that it had.
     hits: Count,

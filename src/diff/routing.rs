@@ -41,7 +41,7 @@ pub(crate) fn routing_changes(old: &Config, new: &Config) -> Vec<String> {
     removed.sort_by_key(|(place, _)| *place);
     notes.extend(removed.iter().map(|(_, entry)| format!("{} is removed", entry.label)));
 
-    // A route with lists is one entry for each host and path.
+    // A route with several hosts or paths has an entry for each pair, so a note can repeat.
     notes.dedup();
 
     let Server {

@@ -30,7 +30,8 @@ pub(crate) enum Standing {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Doubt {
     pub lasted: Duration,
-    /// Until its keys move. `None` while another replica reaches it, or cannot be asked.
+    /// The time until the upstream's held keys move. It is `None` while another replica still
+    /// reaches the upstream, or while this one cannot find that out.
     pub left: Option<Duration>,
 }
 

@@ -40,7 +40,7 @@ pub(crate) use report::{Drain, Report};
 pub(crate) use saved::{Feed, KeyChange, SavedKey};
 #[cfg(fuzzing)]
 pub(crate) use store::format;
-pub(crate) use store::{Store, StoreClient};
+pub(crate) use store::{StoreClient, StoreSignals};
 pub(crate) use table::{Limits, Table};
 
 /// Microseconds on the process's clock, [`clock::micros`](crate::runtime::clock::micros).

@@ -80,7 +80,7 @@ pub(crate) struct ExplainedResponse {
 pub(crate) type Fields = Vec<(String, String)>;
 
 /// A request that has its pool.
-struct RoutedRequest<'a> {
+struct RequestWithPool<'a> {
     pool: &'a Arc<Pool>,
     checked: CheckedHead,
     origin: Origin,
@@ -154,7 +154,7 @@ impl Explainer<'_> {
         &mut self,
         config: &'c Config,
         length: BodyLength,
-    ) -> Result<RoutedRequest<'c>, LocalResponse> {
+    ) -> Result<RequestWithPool<'c>, LocalResponse> {
         let RequestToExplain { listener, port, peer, ref mut head, ref mut sent_target, .. } =
             self.input;
         let arrival = Arrival {
@@ -183,12 +183,12 @@ impl Explainer<'_> {
         {
             return Err(Failure::BodyTooLarge.into());
         }
-        Ok(RoutedRequest { pool, checked, origin })
+        Ok(RequestWithPool { pool, checked, origin })
     }
 
     fn forward(
         &mut self,
-        RoutedRequest { pool, checked, origin }: &RoutedRequest,
+        RequestWithPool { pool, checked, origin }: &RequestWithPool,
         snapshot: &PoolSnapshot,
         length: BodyLength,
     ) -> Result<(), Failure> {

@@ -11,7 +11,7 @@ use super::exchange::Exchange;
 use super::{buffer, learn_report};
 use crate::balance::Destination;
 use crate::config::{Balance, MissingKey, Pool, Protocol};
-use crate::hold::{Digest, Holder, Store, Table};
+use crate::hold::{Digest, Holder, StoreSignals, Table};
 use crate::key::{BodyFormat, BodyKeys};
 use crate::net::Offload;
 use crate::pool::{PoolSnapshot, ResolvedPin};
@@ -41,7 +41,7 @@ pub(crate) struct PreparedRequest {
     pub destination: Destination,
     /// The key's digest, in a pool that holds keys.
     pub digest: Option<Digest>,
-    pub store: Option<Arc<Store>>,
+    pub store: Option<Arc<StoreSignals>>,
 }
 
 /// Checks the head, and finds the request's pool.

@@ -53,7 +53,7 @@ use workers::Workers;
 static FILES: Offload = Offload::new("files");
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Mode {
+pub(crate) enum RunMode {
     Run,
     /// A change of the files reloads, as SIGHUP does.
     RunAndWatch,
@@ -65,7 +65,7 @@ pub(crate) enum Mode {
 /// [`net::runtime`](crate::net::runtime).
 pub(crate) async fn run(
     source: Source,
-    mode: Mode,
+    mode: RunMode,
     on_ready: impl FnOnce(BoundAddresses),
 ) -> Result<(), StartError> {
     // Signals come first, since each of these ends a process that has no handler for it.
@@ -81,7 +81,7 @@ pub(crate) async fn run(
 
 async fn serve(
     source: Source,
-    mode: Mode,
+    mode: RunMode,
     (signals, mut stop_signals): (Signals, StopSignals),
     predecessor: &mut Option<Predecessor>,
     inheritance: Option<Inheritance>,
@@ -89,7 +89,7 @@ async fn serve(
 ) -> Result<(), StartError> {
     let program = Program::of_this_process();
     let program = match mode {
-        Mode::Demo => Err("the demo cannot be upgraded; try it with `ringway run`"),
+        RunMode::Demo => Err("the demo cannot be upgraded; try it with `ringway run`"),
         _ if std::process::id() == 1 => Err("a container ends with its process 1; replace it"),
         _ => Ok(&program),
     };
@@ -98,7 +98,7 @@ async fn serve(
     from_systemd.extend(sockets::inherit().map_err(StartError::Listen)?);
     raise_file_limit();
     let files = match &source {
-        Source::Files(path) if mode == Mode::RunAndWatch => {
+        Source::Files(path) if mode == RunMode::RunAndWatch => {
             Some(FileWatch::new(path.clone()).await)
         }
         _ => None,

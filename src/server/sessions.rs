@@ -14,8 +14,8 @@ use tracing::{info, warn};
 
 use crate::config::{Config, Server};
 use crate::hold::{
-    Digest, Doubt, GroupObservation, MoveRules, Replica, ReplicaEvent, Standing, Store,
-    StoreClient, Table, UpstreamObservation,
+    Digest, Doubt, GroupObservation, MoveRules, Replica, ReplicaEvent, Standing, StoreClient,
+    StoreSignals, Table, UpstreamObservation,
 };
 use crate::net::{self, Task};
 use crate::pool::source::Availability;
@@ -57,7 +57,7 @@ impl Sessions {
         &mut self,
         config: &Config,
         pools: &[Arc<Members>],
-    ) -> Option<Arc<Store>> {
+    ) -> Option<Arc<StoreSignals>> {
         let Server { store, dns, .. } = &config.server;
         let tables = tables_of(pools.iter().map(Arc::as_ref));
         self.store.configure(store.clone().map(|store| (store, dns.clone())), tables).await;

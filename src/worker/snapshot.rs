@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicUsize;
 
 use crate::config::Listener;
 use crate::counters::{LocalResponseCounts, PerWorker};
-use crate::hold::Store;
+use crate::hold::StoreSignals;
 use crate::pool::PoolSnapshot;
 use crate::route::Router;
 use crate::runtime::line_writer::LineWriter;
@@ -18,7 +18,7 @@ pub(crate) struct Snapshot {
     pub router: Arc<Router>,
     /// In name order.
     pub pools: Vec<Arc<PoolSnapshot>>,
-    pub store: Option<Arc<Store>>,
+    pub store: Option<Arc<StoreSignals>>,
     pub access_log: Option<LineWriter>,
 }
 

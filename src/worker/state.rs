@@ -47,7 +47,7 @@ impl Worker {
         }
     }
 
-    /// The view of the newest snapshot.
+    /// Returns this worker's own view of the pools, and rebuilds it if they have changed.
     pub(crate) fn view(&self) -> Rc<SnapshotView> {
         let mut latest = self.latest.borrow_mut();
         let latest = latest.load();

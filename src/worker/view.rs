@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::snapshot::Snapshot;
 use crate::config::Pool;
 use crate::counters::{PoolCounts, WorkerLocal};
-use crate::hold::Store;
+use crate::hold::StoreSignals;
 use crate::pool::PoolSnapshot;
 use crate::route::Router;
 use crate::runtime::line_writer::LineWriter;
@@ -45,7 +45,7 @@ impl SnapshotView {
         Some(&self.pools[self.snapshot.pool_index(name)?])
     }
 
-    pub(crate) fn store(&self) -> Option<&Arc<Store>> {
+    pub(crate) fn store(&self) -> Option<&Arc<StoreSignals>> {
         self.snapshot.store.as_ref()
     }
 

@@ -14,7 +14,7 @@ use super::common::{Error, block_on};
 use crate::config::Source;
 use crate::net::Acceptor;
 use crate::pool::{assuming_all_up, source::Sources};
-use crate::server::{self, BoundAddresses, Mode, StartError};
+use crate::server::{self, BoundAddresses, RunMode, StartError};
 use scale_out::ScaleOut;
 
 const SHIPPED: &str = include_str!("../../../conf/ringway.toml");
@@ -76,7 +76,7 @@ impl Args {
                     spawn_local(traffic::send(proxy));
                 }
             };
-            server::run(source, Mode::Demo, on_ready).await.map_err(|error| match error {
+            server::run(source, RunMode::Demo, on_ready).await.map_err(|error| match error {
                 StartError::Listen(cause) => {
                     Error::Failed(format!("{cause} with --port or --admin-port"))
                 }

@@ -38,7 +38,7 @@ const LAST_RETRY: Duration = Duration::from_millis(500);
 
 /// The store as workers see it.
 #[derive(Default)]
-pub(crate) struct Store {
+pub(crate) struct StoreSignals {
     is_up: AtomicBool,
     /// Requests wait for a store that is neither up nor down: one that is being connected to.
     is_down: AtomicBool,
@@ -47,7 +47,7 @@ pub(crate) struct Store {
     has_answered: Notify,
 }
 
-impl Store {
+impl StoreSignals {
     /// Whether it answers, and takes writes.
     pub(crate) fn is_up(&self) -> bool {
         self.is_up.load(Relaxed) && !self.refuses_writes.load(Relaxed)
@@ -95,7 +95,7 @@ impl Store {
     }
 }
 
-impl Wake for Store {
+impl Wake for StoreSignals {
     fn wake(self: Arc<Self>) {
         self.has_work.notify_one();
     }
@@ -103,7 +103,7 @@ impl Wake for Store {
 
 /// What the client's task shares with its owner.
 struct Shared {
-    store: Arc<Store>,
+    store: Arc<StoreSignals>,
     replica: Rc<RefCell<Replica>>,
     observe_if_any_gone: Box<dyn Fn()>,
     /// Marks this process's writes, so that it can skip their announcements.
@@ -144,7 +144,7 @@ impl StoreClient {
         Self { shared: Rc::new(shared), running: None }
     }
 
-    pub(crate) fn store(&self) -> Option<Arc<Store>> {
+    pub(crate) fn store(&self) -> Option<Arc<StoreSignals>> {
         self.running.as_ref().map(|_| self.shared.store.clone())
     }
 

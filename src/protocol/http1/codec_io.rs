@@ -38,7 +38,7 @@ pub(crate) struct IoState {
     pub bytes_written: usize,
     /// For a chunked body: how many bytes may have been read, given the data decoded so far.
     max_bytes_read: Option<usize>,
-    /// Set when [`ReadMode::AllButEnd`] has come to the end of the socket.
+    /// How the peer ended the connection, if [`ReadMode::AllButEnd`] has kept that from hyper.
     pub hidden_end: Option<StreamEnd>,
 }
 

@@ -199,7 +199,8 @@ impl Downstream {
         if matches!(failure, Failure::ClientClosed | Failure::ReaderTimeout) {
             return AfterExchange::Abort;
         }
-        // The response lacks its stated length or its last chunk, which shows the cut.
+        // An orderly close is safe, because the client sees that the body is shorter than its
+        // Content-Length or has no last chunk.
         if !self.is_close_delimited {
             return AfterExchange::Linger;
         }

@@ -120,7 +120,7 @@ impl UpstreamRequest {
         let ended_connection = is_refused || !error.is_reset();
         let (failure, delivery) = match error.is_library() {
             _ if is_refused => (Failure::UpstreamClosed, Delivery::NotSent),
-            // What h2 could not read may have been another stream's response.
+            // The invalid frame that ended the connection may belong to another request.
             true if ended_connection => (Failure::InvalidResponse, Delivery::Unanswered),
             true => (Failure::InvalidResponse, Delivery::Final),
             false => (Failure::UpstreamClosed, Delivery::Unanswered),
