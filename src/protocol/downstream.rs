@@ -63,7 +63,7 @@ impl Downstream {
     /// Ends an exchange so that no client takes an unfinished response for a whole one.
     pub(crate) async fn abort(self, error: StreamError) -> AfterExchange {
         match self {
-            Self::Http1(side) => side.abort(error.failure).await,
+            Self::Http1(side) => side.abort(error.failure),
             Self::Http2(side) => {
                 side.abort(error).await;
                 AfterExchange::KeepAlive(None)

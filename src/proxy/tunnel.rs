@@ -139,7 +139,11 @@ impl Tunnel {
         }
         client.set_reset_unless_shut_down(true);
         upstream.set_reset_unless_shut_down(true);
-        AfterExchange::Abort
+        if cause == Failure::ResponseCut {
+            AfterExchange::AbortOnceSent
+        } else {
+            AfterExchange::Abort
+        }
     }
 }
 

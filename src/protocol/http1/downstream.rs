@@ -191,7 +191,7 @@ impl Downstream {
     }
 
     /// The kernel may still hold the end of an earlier response, which a reset would destroy.
-    pub(crate) async fn abort(mut self, failure: Failure) -> AfterExchange {
+    pub(crate) fn abort(mut self, failure: Failure) -> AfterExchange {
         self.drive();
         if self.codec.io.state().sent() == Poll::Ready(SendState::Complete) {
             return AfterExchange::Linger;
@@ -204,8 +204,7 @@ impl Downstream {
         if !self.is_close_delimited {
             return AfterExchange::Linger;
         }
-        self.codec.io.socket().wait_until_sent().await;
-        AfterExchange::Abort
+        AfterExchange::AbortOnceSent
     }
 
     fn has_responded(&self) -> bool {

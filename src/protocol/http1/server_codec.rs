@@ -99,4 +99,6 @@ pub(crate) enum AfterExchange {
     Linger,
     /// It closes at once.
     Abort,
+    /// Like `Abort`, but the client first gets the bytes that are still waiting for it.
+    AbortOnceSent,
 }

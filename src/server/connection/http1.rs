@@ -50,6 +50,10 @@ impl AcceptedConnection {
             AfterExchange::Close => Stage::Closing,
             AfterExchange::Linger => Stage::Lingering,
             AfterExchange::Abort => Stage::Closed,
+            AfterExchange::AbortOnceSent => {
+                Box::pin(self.socket.wait_until_sent()).await;
+                Stage::Closed
+            }
         }
     }
 
