@@ -153,6 +153,9 @@ async fn cluster(program: &'static str, size: usize) -> (Vec<Redis>, Vec<Port>) 
     for node in &nodes {
         eventually("the cluster", async || node.ask("CLUSTER INFO").await.contains("state:ok"))
             .await;
+        // Valkey drops a published message that comes over a link which is not yet established.
+        let links = async || node.ask("CLUSTER LINKS").await.matches("direction").count();
+        eventually("links both ways", async || links().await == 2 * (size - 1)).await;
     }
     (nodes, buses)
 }
