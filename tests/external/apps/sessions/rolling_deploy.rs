@@ -5,12 +5,13 @@ use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
 
+use serde_json::Value;
 use tempfile::TempDir;
 use testkit::{Ringway, binary, eventually, printed};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout, Command};
 
-use super::clients::Affinity;
+use super::clients::{Affinity, Session};
 use super::scenario::Scenario;
 use super::{App, mcp, rooms, socket_io};
 
@@ -59,10 +60,19 @@ async fn wait_for_drain(replicas: &[Ringway], server: &str) {
     }
 }
 
+/// A Socket.IO client sends its next poll and its goodbye on two connections. If the goodbye comes
+/// first, the session's own server refuses the poll.
+fn is_late_poll(line: &Value, ended: &Session) -> bool {
+    line["status"] == 400
+        && line["upstream"] == ended.server
+        && line["target"].as_str().unwrap().ends_with(&format!("&sid={}", ended.key))
+}
+
 async fn replace_everything(mut app: App, replicas: usize) {
     app.recipe = app.recipe.without("hold_for").with("hold_for = '8s'");
     let mut scenario = Scenario::start(app, replicas).await;
     let mut rollout = Loop::start(scenario.deployment.replicas[0].directory.path());
+    let mut ended = Vec::new();
     for server in SERVERS {
         let others: Vec<_> = SERVERS.into_iter().filter(|other| *other != server).collect();
         wait_for_drain(&scenario.deployment.replicas, server).await;
@@ -79,7 +89,7 @@ async fn replace_everything(mut app: App, replicas: usize) {
         let early = tokio::time::timeout(Duration::ZERO, rollout.output.next_line()).await;
         assert!(early.is_err(), "the wait for {server} ended while it had sessions: {early:?}");
 
-        scenario.end_sessions_on(server).await;
+        ended.extend(scenario.end_sessions_on(server).await);
         rollout.expect(&format!("{server} is drained.")).await;
         rollout.expect(&format!("deploy {server}")).await;
         scenario.deployment.restart(server).await;
@@ -93,7 +103,8 @@ async fn replace_everything(mut app: App, replicas: usize) {
         assert_eq!(replica.logged("upgraded").len(), 2);
     }
     scenario.expect_no_loss("the deploy", &SERVERS).await;
-    let failed = scenario.deployment.failed_requests();
+    let mut failed = scenario.deployment.failed_requests();
+    failed.retain(|line| !ended.iter().any(|session| is_late_poll(line, session)));
     assert!(failed.is_empty(), "{failed:#?}");
 }
 

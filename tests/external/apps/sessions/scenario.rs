@@ -134,9 +134,10 @@ impl Scenario {
         self.expect_servers(stage, first_new, servers);
     }
 
-    pub async fn end_sessions_on(&mut self, server: &str) {
+    /// Returns the sessions that it has ended.
+    pub async fn end_sessions_on(&mut self, server: &str) -> Vec<Session> {
         self.clients.leave(server).await;
-        self.sessions.retain(|session| session.server != server);
+        self.sessions.extract_if(.., |session| session.server == server).collect()
     }
 
     /// New sessions must work at their first try.
