@@ -1,5 +1,7 @@
 //! Bodies flow in both directions as they come.
 
+use std::os::fd::AsFd;
+
 use http::{HeaderMap, Response, Version};
 use http_body_util::BodyExt;
 use hyper::body::Frame;
@@ -76,7 +78,14 @@ async fn an_upload_goes_on_during_and_after_an_early_success() {
     for pair in PAIRS {
         let mut rig = Rig::start(pair, "", "").await;
         let ((upload, sent), (download, answer)) = (Feed::new(), Feed::new());
-        let (pending, mut call) = rig.begin(request("POST", &[], sent)).await;
+        // hyper closes its socket once the kernel has the last byte. A window update that arrives
+        // then would make the kernel drop what it has not sent, so a second handle keeps it open.
+        let socket = Connection::socket(rig.ringway.address()).await;
+        let second_handle = socket.as_fd().try_clone_to_owned().unwrap();
+        let mut client = rig.connect_over(socket).await;
+        let request = request("POST", &[], sent);
+        let pending = Pending(tokio::spawn(async move { client.open(request).await }));
+        let mut call = rig.call().await;
         call.responder.send(200, answer);
         let mut body = pending.response().await.into_body();
         upload.send("ping");
@@ -87,6 +96,7 @@ async fn an_upload_goes_on_during_and_after_an_early_success() {
         upload.send(vec![0; 3 << 20]);
         drop(upload);
         assert_eq!(read_all(call.body).await.unwrap().len(), 3 << 20);
+        drop(second_handle);
         settle(&rig.ringway).await;
     }
 }
