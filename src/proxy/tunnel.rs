@@ -139,10 +139,9 @@ impl Tunnel {
         }
         client.set_reset_unless_shut_down(true);
         upstream.set_reset_unless_shut_down(true);
-        if cause == Failure::ResponseCut {
-            AfterExchange::AbortOnceSent
-        } else {
-            AfterExchange::Abort
+        match cause {
+            Failure::ClientClosed | Failure::ReaderTimeout => AfterExchange::Abort,
+            _ => AfterExchange::AbortOnceSent,
         }
     }
 }

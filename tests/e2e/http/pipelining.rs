@@ -158,9 +158,9 @@ async fn a_cut_response_does_not_take_the_end_of_the_one_before_it() {
 #[tokio::test]
 async fn a_cut_tunnel_does_not_take_the_end_of_the_response_before_it() {
     const LENGTH: usize = 15_000;
-    static WAS_RESET: tokio::sync::Notify = tokio::sync::Notify::const_new();
     let backend = Backend::raw("a", async |mut socket| {
-        if read_head(&mut socket).await.starts_with("GET /whole") {
+        let head = read_head(&mut socket).await;
+        if head.starts_with("GET /whole") {
             let head = format!("HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: {LENGTH}");
             write(&mut socket, format!("{head}\r\n\r\n{}", "#".repeat(LENGTH))).await;
             return;
@@ -168,21 +168,25 @@ async fn a_cut_tunnel_does_not_take_the_end_of_the_response_before_it() {
         write(&mut socket, "HTTP/1.1 101 OK\r\nConnection: upgrade\r\nUpgrade: noise\r\n\r\n")
             .await;
         // A close with a byte unread is a reset.
-        socket.read_u8().await.unwrap();
-        drop(socket);
-        WAS_RESET.notify_one();
+        let _ = socket.read_u8().await;
+        if head.starts_with("GET /stream_timeout") {
+            let _ = socket.read_to_end(&mut Vec::new()).await;
+        }
     });
-    let ringway = in_front_of(&backend, "", "").await;
-    // With this buffer, most of the response waits in Ringway's kernel.
-    let socket = tokio::net::TcpSocket::new_v4().unwrap();
-    socket.set_recv_buffer_size(1024).unwrap();
-    let mut stream = socket.connect(ringway.address()).await.unwrap();
-    let upgrade = "GET / HTTP/1.1\r\nHost: x\r\nConnection: upgrade\r\nUpgrade: noise\r\n\r\n";
-    write(&mut stream, format!("GET /whole HTTP/1.1\r\nHost: x\r\n\r\n{upgrade}ab")).await;
-    soon("the upstream's reset", WAS_RESET.notified()).await;
-    wait_until_nothing_is_in_flight(&ringway).await;
-    let mut received = Vec::new();
-    let end = soon("the reset", stream.read_to_end(&mut received)).await;
-    assert_eq!(received.iter().filter(|&&byte| byte == b'#').count(), LENGTH);
-    assert!(end.is_err(), "only a reset shows that a tunnel was cut");
+    for (cause, pool) in [("response_cut", ""), ("stream_timeout", "stream_idle_timeout = '2s'")] {
+        let text = config("", &format!("{pool}\n{}", Backend::upstreams([&backend])));
+        let ringway = Ringway::start(&with_access_log(&text, "access.log")).await;
+        // With this buffer, most of the response waits in Ringway's kernel.
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
+        socket.set_recv_buffer_size(1024).unwrap();
+        let mut stream = socket.connect(ringway.address()).await.unwrap();
+        let upgrade = "HTTP/1.1\r\nHost: x\r\nConnection: upgrade\r\nUpgrade: noise\r\n\r\nab";
+        write(&mut stream, format!("GET /whole HTTP/1.1\r\nHost: x\r\n\r\nGET /{cause} {upgrade}"))
+            .await;
+        assert_eq!(access_lines(&ringway, 2).await[1]["cause"], cause);
+        let mut received = Vec::new();
+        let end = soon("the reset", stream.read_to_end(&mut received)).await;
+        assert_eq!(received.iter().filter(|&&byte| byte == b'#').count(), LENGTH, "{cause}");
+        assert!(end.is_err(), "only a reset shows that a tunnel was cut");
+    }
 }
