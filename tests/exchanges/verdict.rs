@@ -9,11 +9,12 @@ use regex::Regex;
 use serde::Deserialize;
 
 use crate::http1::is_malformed;
+use crate::message::Framing;
 use crate::plan::{Exchange, Kind, SHORT_TIMEOUT, Transport};
 use crate::record::{Body, Record, Reply};
 use crate::round::Round;
 
-const EXAMPLES_OF_A_FAULT: usize = 3;
+const EXAMPLES_OF_A_FAULT: usize = 10;
 
 #[derive(Debug, Deserialize)]
 struct LogLine<'a> {
@@ -190,12 +191,14 @@ impl Case<'_> {
     fn is_upstreams_fault(&self) -> bool {
         let Exchange { pool, method, request, is_tunnel, .. } = self.exchange;
         let last = self.last_attempt().map(|attempt| self.exchange.answer(attempt));
-        // Over TCP, a close with bytes unread is a reset, which may overtake the response. In a
-        // tunnel, a reset is also how the client learns that its bytes were lost.
+        // A close with bytes unread is a reset. Over TCP it may overtake the response, and on a Unix
+        // socket it takes the place of the end. In a tunnel, a reset is also how the client learns
+        // that its bytes were lost.
+        let ends_by_close = last.is_some_and(|last| last.response.framing == Framing::Close);
         let is_reset = self.has_abandoned_upload()
             && match is_tunnel {
                 true => request.length > 0 || pool.transport == Transport::Tls,
-                false => !pool.is_http2 && pool.transport != Transport::Unix,
+                false => !pool.is_http2 && (pool.transport != Transport::Unix || ends_by_close),
             };
         // A larger body may come in more pieces than Ringway keeps for a retry.
         let can_be_retried = *is_tunnel || (method.is_idempotent() && request.length < 20);
