@@ -68,8 +68,11 @@ impl CheckedHead {
         if head.method == Method::CONNECT {
             return Err(Failure::Connect);
         }
-        let fields = FieldSummary::of(&head.headers);
         let is_http2 = head.version == Version::HTTP_2;
+        if is_http2 {
+            trim_values(&mut head.headers);
+        }
+        let fields = FieldSummary::of(&head.headers);
         if fields.hosts > 1 {
             return Err(Failure::BadHost);
         }
@@ -146,6 +149,20 @@ impl FieldSummary {
             }
         }
         fields
+    }
+}
+
+/// HTTP/2 can carry blanks around a value. An HTTP/1 upstream would drop them, and so read another
+/// value than the one that Ringway has judged.
+fn trim_values(headers: &mut HeaderMap) {
+    for value in headers.values_mut() {
+        let trimmed = value.as_bytes().trim_ascii();
+        if trimmed.len() < value.len()
+            && let Ok(mut trimmed) = HeaderValue::from_bytes(trimmed)
+        {
+            trimmed.set_sensitive(value.is_sensitive());
+            *value = trimmed;
+        }
     }
 }
 

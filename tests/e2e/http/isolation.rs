@@ -23,7 +23,7 @@ const STALLS: [(usize, usize, usize); 2] = [(24, 1000, 20), (10, 64, 16 << 10)];
 async fn a_connection_that_a_client_logged_in_on_serves_that_client_alone() {
     for pair in PAIRS.into_iter().chain([(H1_TLS, H1_TLS)]) {
         let mut rig = Rig::start(pair, "", "").await;
-        for credentials in ["NTLM TlRMTVNTUAAB", "Negotiate YIIB", "ntlm TlRMTVNTUAAB", "NTLM"] {
+        for credentials in ["NTLM TlRMTVNTUAAB", "Negotiate YIIB", " ntlm TlRMTVNTUAAB", "NTLM"] {
             let (mut user, mut stranger) = (rig.connect().await, rig.connect().await);
             let own = rig.port_for(&mut user, "GET", &[("authorization", credentials)]).await;
             assert_ne!(rig.port_for(&mut stranger, "GET", &[]).await, own, "{credentials}");
