@@ -121,7 +121,10 @@ pub(crate) async fn forward(
             }
         };
         upstream = exchange.record().begin_attempt(next);
-        choice = ConnectionChoice::Any;
+        // A request that may have broken one upstream's shared connection is kept off the next's.
+        if choice != ConnectionChoice::Exclusive {
+            choice = ConnectionChoice::Any;
+        }
         reconnects = 0;
         exchange.restart_timeout();
     }
@@ -151,9 +154,10 @@ fn reconnection(
         (Protocol::Http1, _) => failed.was_reused.then_some(ConnectionChoice::New),
         // Retry on a connection of its own: if this request broke the shared one, it cannot cut
         // other streams again.
-        (Protocol::Http2, ErrorScope::ConnectionError) => Some(ConnectionChoice::Exclusive),
-        (Protocol::Http2, _) => (failed.was_reused || failed.error.delivery == Delivery::NotSent)
-            .then_some(ConnectionChoice::Any),
+        (Protocol::Http2, _) if failed.error.delivery != Delivery::NotSent => {
+            Some(ConnectionChoice::Exclusive)
+        }
+        (Protocol::Http2, _) => Some(ConnectionChoice::Any),
     }
 }
 

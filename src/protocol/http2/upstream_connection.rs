@@ -19,6 +19,9 @@ use crate::protocol::failure::Failure;
 use crate::protocol::fields::MAX_RESPONSE_HEAD;
 
 const MAX_STREAMS: usize = 256;
+/// An upload that the upstream does not read can use up the window that all uploads share. So a
+/// connection takes no new requests once its uploads have been stalled for this long.
+const MAX_UPLOAD_STALL: Duration = Duration::from_millis(100);
 
 /// How long a connection may be silent after a request, and at any time, before it is probed.
 const SILENCE_AFTER_REQUEST: Duration = Duration::from_secs(2);
@@ -34,6 +37,8 @@ pub(crate) struct UpstreamConnection {
     pub(super) scheme: Scheme,
     pub(super) streams: Cell<usize>,
     pub(super) cancelled_streams: Cell<u32>,
+    /// Since when an upload has waited for its window, while no waiting upload has gone on.
+    pub(super) uploads_stalled_since: Cell<Option<Instant>>,
     opened: Instant,
     /// `None` until a stream has ended.
     pub(super) last_used: Cell<Option<Instant>>,
@@ -100,6 +105,7 @@ impl UpstreamConnection {
             scheme,
             streams: Cell::new(0),
             cancelled_streams: Cell::new(0),
+            uploads_stalled_since: Cell::new(None),
             opened: Instant::now(),
             last_used: Cell::new(None),
             status,
@@ -108,7 +114,9 @@ impl UpstreamConnection {
 
     pub(crate) fn is_usable(&self, now: Instant, max_idle: Duration) -> bool {
         let is_fresh = || now < self.last_used.get().unwrap_or(self.opened) + max_idle;
-        !self.status.is_retired.get() && (self.streams.get() > 0 || is_fresh())
+        let is_stalled =
+            self.uploads_stalled_since.get().is_some_and(|it| now > it + MAX_UPLOAD_STALL);
+        !self.status.is_retired.get() && !is_stalled && (self.streams.get() > 0 || is_fresh())
     }
 
     pub(crate) fn max_streams(&self) -> usize {

@@ -27,6 +27,7 @@ const MAX_CANCELLED_STREAMS: u32 = 16;
 pub(crate) struct UpstreamRequest {
     connection: Rc<UpstreamConnection>,
     body: Option<SendHalf>,
+    waits_for_window: bool,
     response: ResponseState,
 }
 
@@ -41,7 +42,12 @@ impl UpstreamRequest {
     pub(crate) fn new(connection: Rc<UpstreamConnection>) -> Self {
         connection.streams.update(|streams| streams + 1);
         let unsent = SendError::of_connection(Failure::UpstreamClosed, Delivery::NotSent);
-        Self { connection, body: None, response: ResponseState::Failed(unsent) }
+        Self {
+            connection,
+            body: None,
+            waits_for_window: false,
+            response: ResponseState::Failed(unsent),
+        }
     }
 
     pub(crate) fn send_head(
@@ -117,7 +123,9 @@ impl UpstreamRequest {
                 Some(Reason::NO_ERROR) => error.is_go_away(),
                 _ => false,
             };
-        let ended_connection = is_refused || !error.is_reset();
+        // Node.js answers every stream so while its connection holds too much for one slow reader.
+        let is_overloaded = error.is_remote() && error.reason() == Some(Reason::ENHANCE_YOUR_CALM);
+        let ended_connection = is_refused || is_overloaded || !error.is_reset();
         let (failure, delivery) = match error.is_library() {
             _ if is_refused => (Failure::UpstreamClosed, Delivery::NotSent),
             // The invalid frame that ended the connection may belong to another request.
@@ -198,7 +206,17 @@ impl BodySink for UpstreamRequest {
 
     fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<SendState> {
         let Some(body) = &mut self.body else { return Poll::Ready(SendState::Refused) };
-        match ready!(body.poll_sent(cx)) {
+        let (sent_before, stalled_since) =
+            (body.bytes_sent, &self.connection.uploads_stalled_since);
+        let sent = body.poll_sent(cx);
+        if self.waits_for_window && body.bytes_sent != sent_before {
+            stalled_since.set(None);
+        }
+        self.waits_for_window = sent.is_pending();
+        if self.waits_for_window {
+            stalled_since.update(|since| since.or_else(|| Some(Instant::now())));
+        }
+        match ready!(sent) {
             // An upstream that has answered resets the stream if it wants no more.
             SendState::Partial if body.stream.poll_reset(cx).is_ready() => {
                 Poll::Ready(SendState::Refused)

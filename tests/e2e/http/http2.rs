@@ -1,8 +1,8 @@
 //! What only HTTP/2 has: shared connections, stream limits, GOAWAY and resets.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 
 use futures_util::future::join_all;
 use http::{Request, Response, Version};
@@ -165,4 +165,64 @@ async fn a_client_that_does_not_read_holds_up_no_other_on_the_same_upstream_conn
     assert_eq!(second.port, first.port);
     second.responder.send(200, full(vec![0; 8 << 20]));
     assert_eq!(read_all(quick.response().await.into_body()).await.unwrap().len(), 8 << 20);
+}
+
+#[tokio::test]
+async fn new_requests_avoid_a_connection_whose_window_an_unread_upload_has_used_up() {
+    let mut rig = Rig::start((H1, H2), "", "").await;
+    let (upload, body) = Feed::new();
+    upload.flood();
+    let (_pending, unread) = rig.begin(request("POST", &[], body)).await;
+    let mut client = rig.connect().await;
+    let is_avoided = async || rig.port_for(&mut client, "GET", &[]).await != unread.port;
+    eventually("another connection", is_avoided).await;
+    let (_pending, call) = rig.begin(request("POST", &[], full(vec![0; 8000]))).await;
+    assert_eq!(read_all(call.body).await.unwrap().len(), 8000);
+}
+
+/// Answers the first `good` requests of its first connection. It then does `fail` to every request
+/// there, and answers on other connections. Returns how many requests each connection has had.
+fn upstream_with_a_bad_connection(
+    good: usize,
+    fail: fn(u32) -> Option<Vec<u8>>,
+) -> (Backend, Arc<Mutex<Vec<usize>>>) {
+    let counts = Arc::new(Mutex::new(Vec::new()));
+    let shared = counts.clone();
+    let backend = Backend::raw("a", move |mut socket| {
+        let counts = shared.clone();
+        async move {
+            greet_client(&mut socket).await;
+            let mut index = None;
+            while let Some(RawFrame { stream, .. }) = next_frame(&mut socket, HEADERS).await {
+                let fails = {
+                    let mut counts = counts.lock().unwrap();
+                    let index = *index.get_or_insert_with(|| {
+                        counts.push(0);
+                        counts.len() - 1
+                    });
+                    counts[index] += 1;
+                    index == 0 && counts[0] > good
+                };
+                let answer = Some(frame(HEADERS, WHOLE_MESSAGE, stream, OK_BLOCK));
+                let Some(answer) = (if fails { fail(stream) } else { answer }) else { return };
+                write(&mut socket, answer).await;
+            }
+        }
+    });
+    (backend, counts)
+}
+
+#[tokio::test]
+async fn a_request_that_an_upstream_connection_failed_is_retried_on_one_of_its_own() {
+    let enhance_your_calm = |stream| Some(frame(RST_STREAM, 0, stream, &[0, 0, 0, 11]));
+    let failures: [fn(u32) -> Option<Vec<u8>>; 2] = [enhance_your_calm, |_| None];
+    for (fail, good) in failures.into_iter().flat_map(|fail| [(fail, 0), (fail, 1)]) {
+        let (backend, counts) = upstream_with_a_bad_connection(good, fail);
+        let ringway = in_front_of(&backend, "", HTTP2_POOL).await;
+        let mut client = ringway.connect().await;
+        for _ in 0..good + 3 {
+            assert_eq!(client.get("/", &[]).await.status, 200);
+        }
+        assert_eq!(*counts.lock().unwrap(), [good + 1, 1, 2]);
+    }
 }
