@@ -55,8 +55,7 @@ fn clean(Parts { headers, status, .. }: &mut Parts, checkout: &mut Checkout) {
     keep_one_length(headers, *status);
 }
 
-/// An upstream may repeat its `LocalResponseParts-BodyLength` (RFC 9110, section 8.6); a client may
-/// not get that.
+/// An upstream may repeat its `Content-Length` (RFC 9110, section 8.6), but a client gets it once.
 fn keep_one_length(headers: &mut HeaderMap, status: StatusCode) {
     if status == StatusCode::NO_CONTENT {
         headers.remove(header::CONTENT_LENGTH);

@@ -160,6 +160,7 @@ impl UpstreamRequest {
 
         // Without this field, hyper drops the body of a GET whose length it does not know.
         if options.length == BodyLength::Unknown {
+            head.headers.remove(header::CONTENT_LENGTH);
             head.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
         // The upstream may switch, and would take a plain close for the orderly end of its tunnel.

@@ -24,6 +24,8 @@ pub(crate) fn length_of(headers: &HeaderMap, body: &RecvStream) -> BodyLength {
         return BodyLength::NoBody;
     }
     let stated = headers.get(header::CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
+    // HTTP/1 can carry trailers only behind a body of unknown length.
+    let stated = stated.filter(|_| !headers.contains_key(header::TRAILER));
     stated.map_or(BodyLength::Unknown, BodyLength::Known)
 }
 

@@ -61,13 +61,18 @@ async fn trailers_pass_in_both_directions() {
         feed.0.send(Ok(Frame::trailers(trailers))).unwrap();
         body
     };
-    for pair in PAIRS {
+    for (pair, states_length) in PAIRS.into_iter().flat_map(|pair| [(pair, false), (pair, true)]) {
         let mut rig = Rig::start(pair, "", "").await;
-        let headers = [("te", "trailers"), ("trailer", "x-sum")];
+        let mut headers = vec![("te", "trailers"), ("trailer", "x-sum")];
+        // Only HTTP/2 can state a length and have trailers too.
+        headers.extend((states_length && pair.0.http2).then_some(("content-length", "4")));
         let (pending, call) = rig.begin(request("POST", &headers, with_trailer())).await;
         assert_eq!(call.body.collect().await.unwrap().trailers().unwrap()["x-sum"], "7");
-        let response = Response::builder().header("trailer", "x-sum").body(with_trailer());
-        call.responder.0.send(response.unwrap()).unwrap();
+        let mut response = Response::builder().header("trailer", "x-sum");
+        if states_length && pair.1.http2 {
+            response = response.header("content-length", "4");
+        }
+        call.responder.0.send(response.body(with_trailer()).unwrap()).unwrap();
         let body = pending.response().await.collect().await.unwrap();
         assert_eq!(body.trailers().unwrap()["x-sum"], "7");
     }
