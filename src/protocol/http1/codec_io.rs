@@ -239,7 +239,12 @@ impl AsyncWrite for CodecIo {
         if state.write_state == WriteState::Discarding {
             return Poll::Ready(Ok(bufs.iter().map(|buf| buf.len()).sum()));
         }
-        let count = ready!(state.note_write(self.socket().poll_write(bufs)))?;
+        let written = self.socket().poll_write(bufs);
+        if let Poll::Ready(Err(_)) = written {
+            // TLS may have sent some records before it failed, so a request counts as begun.
+            state.bytes_written = state.bytes_written.max(1);
+        }
+        let count = ready!(state.note_write(written))?;
         state.bytes_written = state.bytes_written.saturating_add(count);
         Poll::Ready(Ok(count))
     }
