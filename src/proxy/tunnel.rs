@@ -36,6 +36,8 @@ struct Direction {
     bytes: u64,
     /// Only towards a WebSocket client.
     frames: Option<FrameTracker>,
+    /// A WebSocket's frames show its receiver whether anything is missing.
+    shows_cuts: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -46,6 +48,9 @@ enum DirectionState {
     /// `from` has finished, and `to` is told once it has been sent everything.
     Closing,
     Closed,
+    /// `from` has ended without TLS's close_notify alert, so bytes may be missing. `to` is reset
+    /// once it has been sent those that came.
+    Truncated,
     /// `to` takes no more. What `from` sends is discarded, so that it still gets to read.
     Discarding,
 }
@@ -69,6 +74,7 @@ impl Tunnel {
                 state: DirectionState::Open,
                 bytes: 0,
                 frames,
+                shows_cuts: is_websocket,
             }
         };
         Self {
@@ -186,6 +192,9 @@ impl Direction {
                     let _ = ready!(self.to.poll_shutdown());
                     self.state = DirectionState::Closed;
                 }
+                DirectionState::Truncated => {
+                    return self.to.poll_all_sent().map(|_| Err(SenderReset));
+                }
                 DirectionState::Discarding => return self.from.poll_discard(&mut 0).map(Ok),
                 DirectionState::Closed => break,
             }
@@ -199,9 +208,11 @@ impl Direction {
             match ready!(self.from.poll_fill()) {
                 Ok(1..) => {}
                 Ok(0) => self.state = DirectionState::Closing,
-                // Many TLS peers close without a close_notify alert.
                 Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                    self.state = DirectionState::Closing
+                    self.state = match self.shows_cuts {
+                        true => DirectionState::Closing,
+                        false => DirectionState::Truncated,
+                    }
                 }
                 Err(_) => return Poll::Ready(Err(SenderReset)),
             }

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::Response;
+use hyper_util::rt::TokioIo;
 use rustix::process::Signal;
 use testkit::frames::*;
 use testkit::rig::*;
 use testkit::wire::*;
 use testkit::*;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixListener};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -222,4 +223,27 @@ async fn a_grpc_client_that_cannot_read_a_reset_gets_a_status() {
 async fn a_response_that_is_only_nearly_chunked_is_not_passed_on_as_whole() {
     let backend = canned("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked,\r\n\r\n5\r\nhello\r\n");
     assert_eq!(in_front_of(&backend, "", "").await.get("/", &[]).await.status, 502);
+}
+
+#[tokio::test]
+async fn a_tls_end_without_close_notify_is_a_cut_unless_frames_would_show_that() {
+    for (protocol, is_cut) in [("noise", true), ("websocket", false)] {
+        let mut rig = Rig::start((H1_TLS, H1), "", "").await;
+        let socket = Connection::socket(rig.ringway.address()).await;
+        let below_tls = socket2::SockRef::from(&socket).try_clone().unwrap();
+        let mut client = rig.stream_over(socket).await;
+        let upgrade = format!("Connection: upgrade\r\nUpgrade: {protocol}");
+        write(&mut client, format!("GET / HTTP/1.1\r\nHost: x\r\n{upgrade}\r\n\r\n")).await;
+        let call = rig.call().await;
+        let switch = Response::builder().status(101).header("upgrade", protocol);
+        call.responder.0.send(switch.body(full("")).unwrap()).unwrap();
+        let upstream = hyper::upgrade::on(http::Request::from_parts(call.head, ())).await.unwrap();
+        read_head(&mut client).await;
+        write(&mut client, "some bytes").await;
+        client.flush().await.unwrap();
+        below_tls.shutdown(std::net::Shutdown::Write).unwrap();
+        let mut received = Vec::new();
+        let end = soon("the end", TokioIo::new(upstream).read_to_end(&mut received)).await;
+        assert_eq!((&received[..], end.is_err()), (&b"some bytes"[..], is_cut), "{protocol}");
+    }
 }
