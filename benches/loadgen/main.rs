@@ -1,7 +1,9 @@
 //! The parts of `python3 benches/proxy` that Python is too slow for: a relay, and upstreams and
-//! loads for WebSockets and gRPC. The benchmark builds this program and runs it.
+//! loads for WebSockets, event streams and gRPC. The benchmark builds this program and runs it.
 
+mod events;
 mod grpc;
+mod head;
 mod relay;
 mod websocket;
 
@@ -17,10 +19,12 @@ type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
 const USAGE: &str = "\
 usage: loadgen relay LISTEN UPSTREAM...
-       loadgen websocket-echo LISTEN...
+       loadgen websocket-upstream LISTEN...
        loadgen websocket-load PROXY SECONDS
        loadgen websocket-idle PROXY CONNECTIONS AT_ONCE
-       loadgen grpc-echo LISTEN...
+       loadgen events-upstream LISTEN...
+       loadgen events-listen PROXY STREAMS
+       loadgen grpc-upstream LISTEN...
        loadgen grpc-load PROXY SECONDS KEYS
        loadgen grpc-fill PROXY KEYS";
 
@@ -39,14 +43,16 @@ async fn main() -> ExitCode {
 async fn run(arguments: &[&str]) -> Result<()> {
     match arguments {
         ["relay", listen, upstreams @ ..] => relay::run(listen.parse()?, &addresses(upstreams)?),
-        ["websocket-echo", listen @ ..] => serve(&addresses(listen)?, websocket::echo).await,
+        ["websocket-upstream", listen @ ..] => serve(&addresses(listen)?, websocket::echo).await,
         ["websocket-load", proxy, seconds] => {
             report(websocket::load(proxy.parse()?, duration(seconds)?)).await
         }
         ["websocket-idle", proxy, count, at_once] => {
             websocket::idle(proxy.parse()?, count.parse()?, at_once.parse()?).await
         }
-        ["grpc-echo", listen @ ..] => serve(&addresses(listen)?, grpc::echo).await,
+        ["events-upstream", listen @ ..] => serve(&addresses(listen)?, events::upstream).await,
+        ["events-listen", proxy, streams] => events::listen(proxy.parse()?, streams.parse()?).await,
+        ["grpc-upstream", listen @ ..] => serve(&addresses(listen)?, grpc::echo).await,
         ["grpc-load", proxy, seconds, keys] => {
             report(grpc::load(proxy.parse()?, duration(seconds)?, keys.parse()?)).await
         }

@@ -9,11 +9,11 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
+use crate::head::{read_head, read_some};
 use crate::{Result, connect, total};
 
 const CONNECTIONS: u64 = 64;
 const MESSAGE_BYTES: usize = 64;
-const MAX_HEAD_BYTES: usize = 4096;
 
 // The example pair in RFC 6455, section 1.3.
 const KEY: &str = "dGhlIHNhbXBsZSBub25jZQ==";
@@ -127,21 +127,4 @@ fn answer_to(frame: &ClientFrame) -> ServerFrame {
         None => SERVER_HEADER[index],
         Some(offset) => message[offset] ^ mask[offset % 4],
     })
-}
-
-/// Neither end sends more until its head is answered, so nothing can follow one.
-async fn read_head(stream: &mut TcpStream) -> Result<String> {
-    let mut head = vec![0; MAX_HEAD_BYTES];
-    let mut length = 0;
-    while !head[..length].windows(4).any(|bytes| bytes == b"\r\n\r\n") {
-        length += read_some(stream, &mut head[length..]).await?;
-    }
-    Ok(String::from_utf8_lossy(&head[..length]).into_owned())
-}
-
-async fn read_some(stream: &mut TcpStream, buffer: &mut [u8]) -> Result<usize> {
-    match stream.read(buffer).await? {
-        0 => Err("a connection closed early".into()),
-        length => Ok(length),
-    }
 }

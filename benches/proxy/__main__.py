@@ -20,7 +20,7 @@ import report
 from backend import run_backend
 from comparison import advantages, display_name
 from errors import SetupError, VoidRoundError
-from testbed import PEERS, RELAY, Testbed
+from testbed import RELAY, Testbed
 from tls import Tls
 from usage import stolen_seconds
 from workloads import WORKLOADS, needs_rig
@@ -59,8 +59,6 @@ def run(chosen: Namespace, directory: Path) -> tuple[dict[str, str], report.Resu
         **machine.describe({display_name(name): path for name, path in programs.items()}),
         "Rounds": f"{chosen.rounds} of {chosen.seconds:g} s",
     }
-    if "haproxy" in programs:
-        setup["HAProxy splicing"] = "on" if chosen.haproxy_splice else "off"
     if chosen.pool_settings:
         setup["Ringway's pool"] = ", ".join(f"`{line}`" for line in chosen.pool_settings)
     if chosen.profiles:
@@ -78,7 +76,6 @@ def run(chosen: Namespace, directory: Path) -> tuple[dict[str, str], report.Resu
             proxy_cpus=cpus[::-1],
             rounds=chosen.rounds,
             seconds=chosen.seconds,
-            haproxy_splice=chosen.haproxy_splice,
             pool_settings=tuple(chosen.pool_settings),
             profiles=chosen.profiles,
         )
@@ -94,6 +91,9 @@ def run(chosen: Namespace, directory: Path) -> tuple[dict[str, str], report.Resu
 
 
 def gather_programs(chosen: Namespace, directory: Path) -> dict[str, str]:
+    peers = {"nginx": machine.find_nginx()} if "nginx" in chosen.proxies else {}
+    if "haproxy" in chosen.proxies:
+        peers["haproxy"] = "haproxy"
     binaries = {}
     if "ringway" in chosen.proxies:
         binaries["ringway"] = chosen.binary or machine.build_ringway()
@@ -101,7 +101,7 @@ def gather_programs(chosen: Namespace, directory: Path) -> dict[str, str]:
         binaries["baseline"] = chosen.baseline
     # The binaries are copied, so that a build during the run cannot change what is measured.
     copies = {name: str(shutil.copy(path, directory / name)) for name, path in binaries.items()}
-    return copies | {peer: peer for peer in PEERS if peer in chosen.proxies}
+    return copies | peers
 
 
 def publish(chosen: Namespace, setup: dict[str, str], results: report.Results) -> None:

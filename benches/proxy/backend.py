@@ -40,6 +40,6 @@ def run_backend(directory: Path) -> Iterator[list[Address]]:
         }}
     """
     log = directory / "backend.log"
-    with spawn(nginx_command(directory, "backend", server), log) as process:
+    with spawn(nginx_command("nginx", directory, "backend", server), log) as process:
         wait_until_ready(process, log, lambda: accepts_connections(addresses[-1]))
         yield addresses

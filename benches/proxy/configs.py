@@ -11,8 +11,9 @@ from processes import Address, authority
 from tls import Tls
 
 MAX_CLIENTS = 8_500
+PIPE_BYTES = 2**20
 
-Protocol = Literal["http", "websocket", "grpc"]
+Protocol = Literal["http", "websocket", "events", "grpc"]
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class Job:
     http2: bool = False
     workers: int = 1
     protocol: Protocol = "http"
+    # Whether the proxy records each key's upstream in a table, and looks there first.
+    hold: bool = False
     # If set, /small goes to this address, /stream to the upstreams, and the rest gets 404.
     probe_upstream: Address | None = None
     # Lines of TOML for Ringway's pool.
@@ -69,6 +72,7 @@ address = "{authority(listen)}"
 upstreams = [{upstreams}]
 {"" if "key" in tomllib.loads(settings) else 'key = "path"'}
 {'protocol = "http2"' if job.protocol == "grpc" else ""}
+{'on_move = "hold"' if job.hold else ""}
 {settings}
 """
 
@@ -82,6 +86,7 @@ def nginx(job: Job, listen: Address) -> str:
             ssl_protocols TLSv1.3;
             ssl_certificate "{job.tls.certificate}";
             ssl_certificate_key "{job.tls.key}";"""
+    sticky = "sticky learn create=$uri lookup=$uri zone=keys:8m;" if job.hold else ""
     probe_pool, locations = "", _nginx_location("/", "web", job.protocol)
     if job.probe_upstream:
         probe_pool = f"""
@@ -99,6 +104,7 @@ def nginx(job: Job, listen: Address) -> str:
         upstream web {{
             hash $uri consistent;
             {servers}
+            {sticky}
             keepalive {max(512, 2 * len(job.upstreams))};
             keepalive_requests 1000000000;
         }}
@@ -120,12 +126,17 @@ def _nginx_location(prefix: str, pool: str, protocol: Protocol) -> str:
             proxy_buffer_size 64k;
             proxy_buffers 4 64k;
             proxy_set_header Connection "";""",
-        # The default buffers, since every open tunnel keeps two.
+        # The default buffers, since every open tunnel or stream keeps its own.
         "websocket": f"""
             proxy_pass http://{pool};
             proxy_http_version 1.1;
             proxy_set_header Upgrade $http_upgrade;
             proxy_set_header Connection upgrade;""",
+        "events": f"""
+            proxy_pass http://{pool};
+            proxy_http_version 1.1;
+            proxy_buffering off;
+            proxy_set_header Connection "";""",
         "grpc": f"grpc_pass grpc://{pool};",
     }
     return f"""
@@ -139,7 +150,7 @@ def _nginx_location(prefix: str, pool: str, protocol: Protocol) -> str:
     """
 
 
-def nginx_command(directory: Path, name: str, http_block: str) -> list[str]:
+def nginx_command(program: str, directory: Path, name: str, http_block: str) -> list[str]:
     """Without a master, the worker keeps the caller's user and is the one process to measure."""
     temp_paths = "\n".join(
         f"{module}_temp_path {name}-{module};"
@@ -149,6 +160,7 @@ def nginx_command(directory: Path, name: str, http_block: str) -> list[str]:
     config.write_text(f"""
         daemon off;
         master_process off;
+        user daemon;  # conda-forge's default group does not exist on Debian
         pid {name}.pid;
         events {{ worker_connections {2 * MAX_CLIENTS}; }}
         http {{
@@ -158,7 +170,7 @@ def nginx_command(directory: Path, name: str, http_block: str) -> list[str]:
             {http_block}
         }}
     """)
-    return ["nginx", "-e", "stderr", "-p", str(directory), "-c", str(config)]
+    return [program, "-e", "stderr", "-p", str(directory), "-c", str(config)]
 
 
 def haproxy(job: Job, listen: Address, splice: bool) -> str:
@@ -169,12 +181,17 @@ def haproxy(job: Job, listen: Address, splice: bool) -> str:
         for index, address in enumerate(job.upstreams)
     )
     tls = f'ssl crt "{job.tls.certificate}"' if job.tls else ""
+    splicing = "option splice-response" if splice else ""
+    if splice and job.protocol == "websocket":
+        splicing += "\noption splice-request"
+    stick_table = "stick-table type string len 32 size 1m expire 10m\nstick on path"
     return f"""
 global
     nbthread 1
     maxconn {MAX_CLIENTS}
     maxpipes 128
     tune.bufsize 65536
+    tune.pipesize {PIPE_BYTES}
 
 listen web
     mode http
@@ -185,7 +202,9 @@ listen web
     balance uri path-only
     hash-type consistent
     http-reuse always
-    {"option splice-response" if splice else ""}
+    {splicing}
+    {stick_table if job.hold else ""}
+    {"option http-no-delay" if job.protocol == "events" else ""}
     option forwardfor
     http-request set-header X-Forwarded-Proto {"https" if job.tls else "http"}
     http-request set-header X-Forwarded-Host %[req.hdr(host)]

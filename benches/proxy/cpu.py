@@ -8,7 +8,7 @@ import loads
 from configs import Job, Protocol
 from errors import VoidRoundError
 from rounds import Figures, Rounds, alternate
-from testbed import RELAY, Proxy, Testbed
+from testbed import RELAY, SPLICING, Proxy, Testbed
 from usage import CpuTime, cpu_time, worker_nanoseconds
 
 WARM_UP_SECONDS = 0.3
@@ -24,12 +24,19 @@ class AgainstPeers:
     tls: bool = False
     http2: bool = False
     protocol: Protocol = "http"
+    hold: bool = False
+    splice: bool = False
     relay: bool = False
 
     def __call__(self, bed: Testbed) -> list[Rounds]:
-        names = [*bed.programs, RELAY] if self.relay and bed.relay else list(bed.programs)
+        names = list(bed.programs)
+        if self.splice and "haproxy" in names:
+            names.append(SPLICING)
+        if self.relay and bed.relay:
+            names.append(RELAY)
         with bed.upstreams_for(self.protocol) as upstreams:
-            job = Job(upstreams, bed.tls if self.tls else None, self.http2, protocol=self.protocol)
+            tls = bed.tls if self.tls else None
+            job = Job(upstreams, tls, self.http2, protocol=self.protocol, hold=self.hold)
 
             def measure(name: str) -> Figures:
                 with bed.start(name, job) as proxy:

@@ -2,12 +2,14 @@
 
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 
 import cpu
 import loads
+from backend import SMALL_PATHS
 from configs import Job
 from errors import VoidRoundError
 from rounds import FAILURES, Figures, Rounds, alternate
@@ -16,9 +18,16 @@ from usage import resident_kib
 
 HOLD = 'on_move = "hold"'
 HELD_KEYS = "ringway_upstream_held_keys"
-TABLE_SIZES = (1_000_000, 10_000_000)
+MILLION = 1_000_000
 CONTROL_KEYS = 50_000
 COUNT_SECONDS = 5
+
+
+def with_every_key_held(bed: Testbed, proxy: Proxy) -> Figures:
+    figures = cpu.under(loads.keep_alive)(bed, proxy)
+    if proxy.name in bed.ringways:
+        _held_keys(proxy, at_least=len(SMALL_PATHS))
+    return figures
 
 
 def cost_per_request(bed: Testbed, name: str) -> Rounds:
@@ -35,7 +44,7 @@ def cost_per_request(bed: Testbed, name: str) -> Rounds:
     return alternate(f"Holding 1,000 keys, {name}", list(settings), bed.rounds, measure)
 
 
-def large_tables(bed: Testbed, name: str) -> Rounds:
+def large_tables(bed: Testbed, name: str, sizes: Sequence[int]) -> Rounds:
     """Uses HTTP/2, which fills the table fastest: it sends many requests a system call."""
     title = f"Large tables of held keys, unary gRPC, {name}"
     variants: dict[str, tuple[Proxy, int, Figures]] = {}
@@ -53,8 +62,8 @@ def large_tables(bed: Testbed, name: str) -> Rounds:
             control = stack.enter_context(bed.start(name, job))
             loads.grpc_fill(bed, control, CONTROL_KEYS)
             control_kib = resident_kib(control.pid)
-            variants["no held keys"] = control, TABLE_SIZES[0], {"held_keys": 0, "key_bytes": 0}
-            for keys in TABLE_SIZES:
+            variants["no held keys"] = control, sizes[0], {"held_keys": 0, "key_bytes": 0}
+            for keys in sizes:
                 print(f"{title}: filling one of {keys:,}", file=sys.stderr)
                 settings = (HOLD, 'hold_for = "1h"', f"max_held_keys = {keys}")
                 proxy = stack.enter_context(bed.start(name, replace(job, pool_settings=settings)))

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from errors import SetupError
+from machine import ROOT
 from processes import (
     Address,
     accepts_connections,
@@ -18,7 +19,6 @@ from processes import (
     wait_until_ready,
 )
 
-ROOT = Path(__file__).resolve().parents[2]
 # With versions, since Cargo.lock may hold a crate in two.
 CRATES = {
     "bytes": "1",
@@ -34,7 +34,7 @@ CRATES = {
 def build() -> Path:
     """Cargo builds only its crates: as a bench target it would wait for all of Ringway."""
     if not shutil.which("cargo"):
-        raise SetupError("cargo is missing; the relay, WebSocket and gRPC workloads need Rust")
+        raise SetupError("cargo is missing; the chosen workloads need benches/loadgen")
     target = ROOT / "target" / "loadgen"
     messages = _run(
         *("cargo", "build", "--release", "--locked", f"--target-dir={target}"),
@@ -71,8 +71,8 @@ def run_upstreams(
 ) -> Iterator[list[Address]]:
     (_, port), _ = free_addresses()
     addresses = [(f"127.0.0.{1 + index}", port) for index in range(count)]
-    log = directory / f"{protocol}-echo.log"
-    with spawn([*loadgen, f"{protocol}-echo", *map(authority, addresses)], log) as process:
+    log = directory / f"{protocol}-upstream.log"
+    with spawn([*loadgen, f"{protocol}-upstream", *map(authority, addresses)], log) as process:
         wait_until_ready(process, log, lambda: accepts_connections(addresses[-1]))
         yield addresses
 

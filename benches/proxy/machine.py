@@ -23,6 +23,8 @@ DEBIAN_PACKAGES = {
     "chrt": "util-linux",
     "taskset": "util-linux",
 }
+ROOT = Path(__file__).resolve().parents[2]
+INSTALL_NGINX = "micromamba create --prefix ./target/conda --channel conda-forge nginx=1.31.1"
 OPEN_FILES = 18_000
 # Enough for a proxy to have 10,000 WebSockets.
 WANTED_OPEN_FILES = 21_000
@@ -34,6 +36,14 @@ def require_tools(unused: Iterable[str]) -> None:
     tools = DEBIAN_PACKAGES.keys() - unused
     if missing := sorted({DEBIAN_PACKAGES[tool] for tool in tools if not shutil.which(tool)}):
         raise SetupError(f"missing tools; run: sudo apt-get install {' '.join(missing)}")
+
+
+def find_nginx() -> str:
+    """The nginx to compare with. Debian's, which has no `sticky`, only plays the upstreams."""
+    wanted = os.environ.get("NGINX_BINARY", str(ROOT / "target/conda/sbin/nginx"))
+    if not (program := shutil.which(wanted)):
+        raise SetupError(f"{wanted} is missing; set NGINX_BINARY, or run: {INSTALL_NGINX}")
+    return program
 
 
 def raise_open_file_limit() -> None:
@@ -48,7 +58,7 @@ def build_ringway() -> Path:
         raise SetupError("cargo is missing; install Rust or give --binary")
     build = subprocess.run(
         ["cargo", "build", "--release", "--message-format=json-render-diagnostics"],
-        cwd=Path(__file__).resolve().parents[2],
+        cwd=ROOT,
         stdout=subprocess.PIPE,
     )
     if build.returncode == 0:
@@ -71,7 +81,8 @@ def describe(programs: dict[str, str]) -> dict[str, str]:
 
 
 def _version(program: str) -> str:
-    flag = {"nginx": "-v", "haproxy": "-v", "openssl": "version"}.get(program, "--version")
+    flags = {"nginx": "-v", "haproxy": "-v", "openssl": "version"}
+    flag = flags.get(Path(program).name, "--version")
     result = subprocess.run([program, flag], capture_output=True, text=True, timeout=10)
     version = re.search(r"\d+\.\d+\.\d+", result.stdout + result.stderr)
     return version[0] if version else "unknown"

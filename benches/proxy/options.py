@@ -7,18 +7,22 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from testbed import PEERS, RELAY
-from workloads import ON_REQUEST, WORKLOADS
+from workloads import ON_REQUEST, SUMMARY, WORKLOADS
 
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="python3 benches/proxy",
         description="Compares Ringway with nginx and HAProxy on loopback, and prints Markdown.",
+        epilog="It compares with the nginx at $NGINX_BINARY, or else at target/conda/sbin/nginx.",
     )
     add = parser.add_argument
     usual = [name for name in WORKLOADS if name not in ON_REQUEST]
-    workloads = f"{', '.join(usual)}; and only when named: {', '.join(ON_REQUEST)}"
-    add("--only", type=_some_of(WORKLOADS), default=usual, metavar="NAME,..", help=workloads)
+    workloads = (
+        f"{', '.join(usual)}; and only when named: {', '.join(ON_REQUEST)}."
+        f" summary stands for {', '.join(SUMMARY)}"
+    )
+    add("--only", type=_workloads, default=usual, metavar="NAME,..", help=workloads)
     known = ["ringway", *PEERS, RELAY]
     add("--proxies", type=_some_of(known), default=known, metavar="NAME,..", help=", ".join(known))
     add("--rounds", type=int, default=7, help="rounds of each workload (default: %(default)s)")
@@ -34,7 +38,6 @@ def parse() -> argparse.Namespace:
         help="add a line to Ringway's pool, but not to the baseline's; may be repeated",
     )
     add("--profiles", type=_output, metavar="DIR", help="keep callgrind's files from instructions")
-    add("--haproxy-splice", action="store_true", help="let HAProxy splice response bodies")
     add("--json", type=_output, metavar="FILE", help="write every round's figures")
     add("--plot", type=_output, metavar="FILE.svg", help="draw the ratios of CPU time")
     options = parser.parse_args()
@@ -51,6 +54,11 @@ def parse() -> argparse.Namespace:
     except tomllib.TOMLDecodeError as error:
         parser.error(f"--pool-setting is not TOML: {error}")
     return options
+
+
+def _workloads(text: str) -> list[str]:
+    names = [",".join(SUMMARY) if name == "summary" else name for name in text.split(",")]
+    return _some_of(WORKLOADS)(",".join(names))
 
 
 def _some_of(known: Collection[str]) -> Callable[[str], list[str]]:

@@ -1,9 +1,11 @@
 """Writes the results as Markdown."""
 
 from collections.abc import Iterator
+from itertools import combinations
 
 from comparison import advantages, display_name
 from rounds import Rounds
+from testbed import PEERS
 from workloads import CPU_WORKLOADS
 
 Results = dict[str, list[Rounds]]
@@ -33,6 +35,7 @@ CONTROLLED = {
     "workers": ["cpu_us"],
     "bystander": ["p50_us", "p99_us"],
     "hold": ["cpu_us"],
+    "million-keys": ["cpu_us"],
     "held-keys": ["cpu_us"],
     "stream-swap": ["longest_us"],
 }
@@ -63,14 +66,20 @@ def _cpu_section(series: list[Rounds]) -> Iterator[str]:
     if not series:
         return
     ratios = [
-        [each.title, each.rival, str(each.ratio), str(each.limit or ""), str(len(rounds.valid))]
+        [
+            each.title,
+            each.rival,
+            *(str(ratio or "") for ratio in (each.ratio, each.baseline, each.limit)),
+            str(len(rounds.valid)),
+        ]
         for rounds in series
         for each in advantages(rounds, "cpu_us")
     ]
     if ratios:
         yield "### Requests per CPU-second"
         yield _table(
-            ["Workload", "Against", "Ringway: median (range)", "Bare relay", "Rounds"], ratios
+            ["Workload", "Against", "Ringway: median (range)", "Baseline", "Bare relay", "Rounds"],
+            ratios,
         )
     names = list(dict.fromkeys(name for rounds in series for name in rounds.contenders))
     yield "### CPU per request in µs: total (user + kernel)"
@@ -99,13 +108,19 @@ def _section(workload: str, rounds: Rounds) -> Iterator[str]:
         ],
     )
     if workload == "latency":
-        for each in advantages(rounds, "p99_us"):
-            yield f"{each.rival}'s p99 over Ringway's: {each.ratio}."
+        yield from _p99_ratios(rounds)
     control, *variants = names
     for figure in CONTROLLED.get(workload, []):
         for variant in variants:
             ratio = rounds.ratio(variant, control, figure)
             yield f"{COLUMNS[figure][0]} with {variant} over that with {control}: {ratio}."
+
+
+def _p99_ratios(rounds: Rounds) -> Iterator[str]:
+    for ours, other in combinations(rounds.contenders, 2):
+        if ours not in PEERS:
+            ratio = rounds.ratio(ours, other, "p99_us")
+            yield f"{display_name(ours)}'s p99 over {display_name(other)}'s: {ratio}."
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:

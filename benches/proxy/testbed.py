@@ -24,6 +24,8 @@ from processes import (
 from tls import Tls
 
 PEERS = ("nginx", "haproxy")
+# Splicing helps some loads and hurts others, so where it applies HAProxy takes part both ways.
+SPLICING = "haproxy-splicing"
 # The relay parses nothing. It is no competitor, but shows what system calls alone cost.
 RELAY = "relay"
 
@@ -62,7 +64,6 @@ class Testbed:
     proxy_cpus: list[int]
     rounds: int
     seconds: float
-    haproxy_splice: bool
     # The baseline does not get these settings, so it can be the same binary without them.
     pool_settings: tuple[str, ...]
     profiles: Path | None
@@ -87,10 +88,12 @@ class Testbed:
         stem = f"{name}-{address[1]}"
         config, log = self.directory / f"{stem}.toml", self.directory / f"{stem}.log"
         if name == "nginx":
-            command = configs.nginx_command(self.directory, name, configs.nginx(job, address))
-        elif name == "haproxy":
+            command = configs.nginx_command(
+                self.programs[name], self.directory, name, configs.nginx(job, address)
+            )
+        elif name in ("haproxy", SPLICING):
             config = config.with_suffix(".cfg")
-            config.write_text(configs.haproxy(job, address, self.haproxy_splice))
+            config.write_text(configs.haproxy(job, address, splice=name == SPLICING))
             command = ["haproxy", "-db", "-f", str(config)]
         elif name == RELAY:
             command = [self.loadgen, "relay", *map(authority, [address, *job.upstreams])]
