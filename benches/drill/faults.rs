@@ -13,7 +13,8 @@ use testkit::report::{Report, yes_or_no};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::proxy::{CHECK_INTERVAL, CHECK_TIMEOUT, FALL, Kind, Proxy, RESPONSE_TIMEOUT};
+use crate::configs::{CHECK_INTERVAL, CHECK_TIMEOUT, FALL, Job, Kind, RESPONSE_TIMEOUT};
+use crate::proxy::Proxy;
 
 const CLIENTS_EACH: usize = 8;
 const KEYS: usize = 200;
@@ -34,14 +35,14 @@ pub async fn run(report: &mut Report) {
             "Original map afterwards",
         ],
     );
-    for kind in [Kind::Ringway, Kind::Nginx, Kind::HaProxy] {
+    for kind in Kind::ALL {
         drill(report, kind).await;
     }
 }
 
 async fn drill(report: &mut Report, kind: Kind) {
     let mut backends = BackendProcess::three().await;
-    let proxy = Proxy::start(kind, &backends).await;
+    let proxy = Proxy::start(kind, Job::Hash, &backends).await;
     let (address, victim) = (proxy.address, &mut backends[1]);
     let original = owners(address, KEYS).await;
     let user = original.iter().position(|owner| owner == victim.name).expect("a key of the victim");

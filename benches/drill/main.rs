@@ -1,19 +1,23 @@
 //! Changes and faults under load, beside nginx and HAProxy: `cargo bench --bench drill`.
 //! It prints Markdown, and fails if Ringway misses a goal. `-- --short` is for CI.
 
+mod configs;
 mod discovery;
 mod faults;
 mod kubernetes;
 mod leaks;
+mod on_move;
 mod other_proxy;
 mod proxy;
 mod reloads;
 mod scale_out;
 mod stickiness;
+mod users;
 
 use std::process::ExitCode;
 
 use clap::Parser;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use testkit::backend_process::Role;
 use testkit::report::Report;
 
@@ -37,11 +41,14 @@ struct Args {
 
 fn main() -> ExitCode {
     let args = Args::parse();
+    // Requests pile up at a paused upstream, past the usual soft limit of 1,024 open files.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     match args.role {
         Some(role) => runtime.block_on(role.serve()),
         None if args.kubernetes => runtime.block_on(only_kubernetes()),
-        None => runtime.block_on(drill(if args.short { 5 } else { 1 }, args.stickiness)),
+        None => runtime.block_on(drill(args.short, args.stickiness)),
     }
 }
 
@@ -51,12 +58,14 @@ async fn only_kubernetes() -> ExitCode {
     report.verdict()
 }
 
-async fn drill(divisor: usize, only_stickiness: bool) -> ExitCode {
+async fn drill(is_short: bool, only_stickiness: bool) -> ExitCode {
+    let divisor = if is_short { 5 } else { 1 };
     let mut report = Report::default();
-    stickiness::run(&mut report, 200 / divisor).await;
+    stickiness::run(&mut report, 200 / divisor, is_short).await;
     if only_stickiness {
         return report.verdict();
     }
+    on_move::run(&mut report, 200 / divisor).await;
     reloads::run(&mut report, 100 / divisor).await;
     faults::run(&mut report).await;
     scale_out::run(&mut report, 1000 / divisor).await;

@@ -1,197 +1,103 @@
-//! The proxies that are compared, configured as alike as they can be.
+//! A running proxy, and an operator's changes to it, each made in that proxy's own way.
 
-use std::fmt;
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use testkit::backend_process::BackendProcess;
-use testkit::keys::{KEY, listening_on};
-use testkit::websocket;
-use testkit::{Port, Ringway};
+use testkit::{Ringway, eventually, get, stdout};
 
-use crate::other_proxy::{self, OtherProxy};
-
-pub const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-pub const CHECK_TIMEOUT: Duration = Duration::from_millis(500);
-/// The health checks' `fall` and `rise`.
-pub const FALL: u32 = 2;
-pub const RESPONSE_TIMEOUT: Duration = Duration::from_secs(2);
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
-    Ringway,
-    Nginx,
-    HaProxy,
-    /// HAProxy with the option that its manual offers for clients that do not retry.
-    PatientHaProxy,
-}
-
-impl fmt::Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Ringway => "Ringway",
-            Self::Nginx => "nginx",
-            Self::HaProxy => "HAProxy",
-            Self::PatientHaProxy => "HAProxy, `option idle-close-on-response`",
-        })
-    }
-}
+use crate::configs::{Config, Job, Kind, Server};
+use crate::other_proxy::{OtherProxy, Program};
 
 pub struct Proxy {
     pub address: SocketAddr,
-    kind: Kind,
-    settings: &'static str,
     process: Process,
-    _port: Port,
+    config: Config,
 }
 
 enum Process {
     Ringway(Ringway),
-    OtherProxy(OtherProxy),
+    Nginx(OtherProxy),
+    HaProxy(OtherProxy),
 }
 
 impl Proxy {
-    pub async fn start(kind: Kind, backends: &[BackendProcess]) -> Self {
-        Self::start_with(kind, "", backends).await
-    }
-
-    /// `settings` are for Ringway's pool.
-    pub async fn start_with(
-        kind: Kind,
-        settings: &'static str,
-        backends: &[BackendProcess],
-    ) -> Self {
-        let port = Port::reserve();
-        let (address, config) = (port.address, kind.config(port.address, settings, backends, 1));
+    pub async fn start(kind: Kind, job: Job, backends: &[BackendProcess]) -> Self {
+        let config = Config::new(kind, job, backends);
+        let (address, text) = (config.listener.address, config.text());
+        let other = async |program| OtherProxy::start(program, &text, address).await;
         let process = match kind {
-            Kind::Ringway => Process::Ringway(Ringway::start(&config).await),
-            Kind::Nginx => {
-                Process::OtherProxy(OtherProxy::start(&other_proxy::NGINX, &config, address).await)
-            }
-            _ => Process::OtherProxy(
-                OtherProxy::start(&other_proxy::HAPROXY, &config, address).await,
-            ),
+            Kind::Ringway => Process::Ringway(Ringway::start(&text).await),
+            Kind::Nginx => Process::Nginx(other(Program::Nginx).await),
+            Kind::HaProxy => Process::HaProxy(other(Program::HaProxy).await),
         };
-        Self { address, kind, settings, process, _port: port }
+        Self { address, process, config }
     }
 
     pub fn ringway(&self) -> Option<&Ringway> {
         match &self.process {
             Process::Ringway(ringway) => Some(ringway),
-            Process::OtherProxy(_) => None,
+            Process::Nginx(_) | Process::HaProxy(_) => None,
         }
     }
 
-    /// Gives the first backend `weight`, and says whether the proxy took the file.
-    pub async fn reload(&self, backends: &[BackendProcess], weight: usize, broken: bool) -> bool {
-        let mistake = if broken { "no_such_setting here;\n" } else { "" };
-        let config = self.kind.config(self.address, self.settings, backends, weight) + mistake;
+    /// Gives the first upstream `weight`, and says whether the proxy took the file.
+    pub async fn reweight(&mut self, weight: usize, broken: bool) -> bool {
+        self.config.servers[0].weight = weight;
+        self.try_reload(if broken { "no_such_setting here;\n" } else { "" }).await
+    }
+
+    /// Returns once new keys reach `backend`.
+    pub async fn add(&mut self, backend: &BackendProcess) {
+        let (server, name) = (Server::of(backend), backend.name);
+        let addition = format!("add server web/{}", server.for_haproxy());
+        self.config.servers.push(server);
         match &self.process {
-            Process::Ringway(ringway) => ringway.try_reload(&config).await,
-            Process::OtherProxy(peer) => peer.try_reload(&config).await,
+            Process::HaProxy(haproxy) => {
+                haproxy.command(&addition, "New server registered.").await;
+                haproxy.command(&format!("enable health web/{name}"), "").await;
+                haproxy.command(&format!("enable server web/{name}"), "").await;
+            }
+            Process::Ringway(_) | Process::Nginx(_) => assert!(self.try_reload("").await),
+        }
+        let mut probes = (0..).map(|number| format!("probe-{number}"));
+        eventually("a key to reach the new upstream", async || {
+            get(self.address, "/", &[("x-user", &probes.next().unwrap())]).await.text() == name
+        })
+        .await;
+    }
+
+    pub async fn set_draining(&mut self, name: &str, is_draining: bool) {
+        match &self.process {
+            Process::Ringway(ringway) => {
+                let args: &[&str] =
+                    if is_draining { &["drain", name] } else { &["undrain", name, "--wait"] };
+                stdout(ringway.command(args).await);
+            }
+            Process::Nginx(_) => {
+                let server = self.config.servers.iter_mut().find(|server| server.name == name);
+                server.unwrap().is_draining = is_draining;
+                assert!(self.try_reload("").await);
+            }
+            Process::HaProxy(haproxy) => {
+                let state = if is_draining { "drain" } else { "ready" };
+                haproxy.command(&format!("set server web/{name} state {state}"), "").await;
+            }
         }
     }
-}
 
-impl Kind {
-    fn config(
-        self,
-        address: SocketAddr,
-        settings: &str,
-        backends: &[BackendProcess],
-        weight: usize,
-    ) -> String {
-        let weights = [weight].into_iter().chain(std::iter::repeat(1));
-        let [interval, check, response] =
-            [CHECK_INTERVAL, CHECK_TIMEOUT, RESPONSE_TIMEOUT].map(|time| time.as_millis());
-        let servers = backends.iter().zip(weights).map(|(backend, weight)| {
-            let (name, at) = (backend.name, backend.port.address);
-            match self {
-                Self::Ringway => {
-                    format!("{{ name = '{name}', address = '{at}', weight = {weight} }},\n")
-                }
-                Self::Nginx => {
-                    format!("server {at} weight={weight} max_fails={FALL} fail_timeout=3s;\n")
-                }
-                _ => format!("server {name} {at} weight {}\n", weight * 10),
-            }
-        });
-        let (servers, socket_path): (String, _) = (servers.collect(), websocket::PATH);
-        let patience =
-            if self == Self::PatientHaProxy { "option idle-close-on-response" } else { "" };
-        match self {
-            Self::Ringway => {
-                let pool = format!(
-                    "{KEY}
-                    {settings}
-                    response_timeout = '{response}ms'
-                    upstreams = [{servers}]
-                    [pool.web.health]
-                    path = '/healthz'
-                    interval = '{interval}ms'
-                    timeout = '{check}ms'
-                    fall = {FALL}
-                    rise = {FALL}"
-                );
-                listening_on(address, &testkit::config("", &pool))
-            }
-            Self::Nginx => format!(
-                "daemon off; worker_processes 2; pid nginx.pid; error_log stderr notice;
-                events {{ worker_connections 1024; }}
-                http {{
-                    access_log off;
-                    client_body_temp_path temp; proxy_temp_path temp; fastcgi_temp_path temp;
-                    uwsgi_temp_path temp; scgi_temp_path temp;
-                    keepalive_requests 1000000;
-                    proxy_http_version 1.1;
-                    upstream web {{
-                        zone web 1m;
-                        hash $http_x_user consistent;
-                        {servers}
-                        keepalive 64;
-                        keepalive_requests 1000000;
-                    }}
-                    server {{
-                        listen {address};
-                        location / {{
-                            proxy_pass http://web;
-                            proxy_set_header Connection '';
-                            proxy_read_timeout {response}ms;
-                        }}
-                        location {socket_path} {{
-                            proxy_pass http://web;
-                            proxy_set_header Connection upgrade;
-                            proxy_set_header Upgrade $http_upgrade;
-                            proxy_read_timeout 1h;
-                        }}
-                    }}
-                }}\n"
-            ),
-            Self::HaProxy | Self::PatientHaProxy => format!(
-                "global
-                    nbthread 2
-                    maxconn 400
-                    # Else each reload reads the system's roots, for a client that is not used.
-                    httpclient.ssl.verify none
-                listen web
-                    bind {address}
-                    mode http
-                    {patience}
-                    timeout client 75s
-                    timeout connect {check}ms
-                    timeout server {response}ms
-                    timeout tunnel 1h
-                    timeout check {check}ms
-                    balance hdr(x-user)
-                    hash-type consistent
-                    retries 2
-                    option redispatch 1
-                    retry-on conn-failure empty-response
-                    http-request disable-l7-retry if METH_POST
-                    option httpchk GET /healthz
-                    default-server check inter {interval}ms fall {FALL} rise {FALL}
-                    {servers}"
-            ),
+    /// Has the proxy start its binary anew, as it would a new release.
+    pub async fn upgrade(&mut self) {
+        match &mut self.process {
+            Process::Ringway(ringway) => ringway.upgrade().await,
+            Process::Nginx(other) | Process::HaProxy(other) => other.upgrade().await,
+        }
+    }
+
+    async fn try_reload(&self, appended: &str) -> bool {
+        let text = self.config.text() + appended;
+        match &self.process {
+            Process::Ringway(ringway) => ringway.try_reload(&text).await,
+            Process::Nginx(other) | Process::HaProxy(other) => other.try_reload(&text).await,
         }
     }
 }

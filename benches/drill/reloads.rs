@@ -8,7 +8,8 @@ use testkit::load::Load;
 use testkit::report::Report;
 use testkit::websocket::WebSocket;
 
-use crate::proxy::{Kind, Proxy};
+use crate::configs::{Job, Kind};
+use crate::proxy::Proxy;
 
 const CLIENTS: usize = 16;
 const WEBSOCKETS: usize = 100;
@@ -25,14 +26,14 @@ pub async fn run(report: &mut Report, reloads: usize) {
         ),
         &["Proxy", "POSTs", "Lost", "Upstreams counted", "Connections closed", "WebSockets closed"],
     );
-    for kind in [Kind::Ringway, Kind::Nginx, Kind::HaProxy, Kind::PatientHaProxy] {
+    for kind in Kind::ALL {
         drill(report, kind, reloads).await;
     }
 }
 
 async fn drill(report: &mut Report, kind: Kind, reloads: usize) {
     let backends = BackendProcess::three().await;
-    let proxy = Proxy::start(kind, &backends).await;
+    let mut proxy = Proxy::start(kind, Job::Hash, &backends).await;
     let mut sockets = Vec::new();
     for user in 0..WEBSOCKETS {
         sockets.push(WebSocket::open(proxy.address, &user.to_string()).await.0);
@@ -40,7 +41,7 @@ async fn drill(report: &mut Report, kind: Kind, reloads: usize) {
     let load = Load::start(proxy.address, "POST", CLIENTS).await;
     for round in 1..=reloads {
         let broken = round % BROKEN_EVERY == 0;
-        let taken = proxy.reload(&backends, 1 + round % 3, broken).await;
+        let taken = proxy.reweight(1 + round % 3, broken).await;
         assert_eq!(taken, !broken, "{kind} misjudged the file of reload {round}");
         tokio::time::sleep(PAUSE).await;
     }

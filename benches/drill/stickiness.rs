@@ -1,84 +1,132 @@
-//! Counts the rooms that split and the sessions that are lost when three upstreams become four.
+//! Counts the sessions and rooms that each proxy loses to everyday events.
 
-use std::net::SocketAddr;
+use std::fmt::Display;
+use std::time::Duration;
 
-use testkit::backend_process::{BackendProcess, LOGIN};
+use futures_util::future::join_all;
+use rustix::process::Signal;
+use testkit::backend_process::BackendProcess;
 use testkit::report::Report;
-use testkit::websocket::WebSocket;
-use testkit::{eventually, get};
+use tokio::time::sleep;
 
-use crate::proxy::{Kind, Proxy};
+use crate::configs::{CHECK_INTERVAL, FALL, Job, Kind};
+use crate::proxy::Proxy;
+use crate::users::{Damage, Users};
 
-const CLOSE: &str = "on_move = 'close'";
-const HOLD: &str = "on_move = 'hold'";
-const LEARN: &str = "learn = 'header:x-session'";
-const CASES: [(&str, Kind, &str); 5] = [
-    ("nginx, `hash … consistent`", Kind::Nginx, ""),
-    ("Ringway, `follow`", Kind::Ringway, ""),
-    ("Ringway, `close`", Kind::Ringway, CLOSE),
-    ("Ringway, `hold`", Kind::Ringway, HOLD),
-    ("Ringway, `learn`", Kind::Ringway, LEARN),
+const PAUSE: Duration = Duration::from_secs(6);
+
+struct Contender {
+    title: &'static str,
+    kind: Kind,
+    job: Job,
+}
+
+/// The last two show what the tuning is worth, and that the events can do harm at all.
+const CONTENDERS: [Contender; 5] = [
+    Contender { title: "Ringway", kind: Kind::Ringway, job: Job::Table },
+    Contender { title: "nginx", kind: Kind::Nginx, job: Job::TunedTable },
+    Contender { title: "HAProxy", kind: Kind::HaProxy, job: Job::TunedTable },
+    Contender { title: "nginx, untuned", kind: Kind::Nginx, job: Job::Table },
+    Contender { title: "HAProxy, untuned", kind: Kind::HaProxy, job: Job::Table },
 ];
 
-pub async fn run(report: &mut Report, count: usize) {
+#[derive(Clone, Copy, PartialEq)]
+enum Event {
+    ScaleOut,
+    Pause,
+    DroppedRequest,
+    RollingDeploy,
+    Upgrade,
+    /// A proxy that never moved a key would pass all the others.
+    Kill,
+}
+
+const EVENTS: [(Event, &str); 6] = [
+    (Event::ScaleOut, "A fourth upstream joins"),
+    (Event::Pause, "An upstream pauses for 6 s"),
+    (Event::DroppedRequest, "A handler drops one request"),
+    (Event::RollingDeploy, "A rolling deploy"),
+    (Event::Upgrade, "The proxy is upgraded"),
+    (Event::Kill, "An upstream is killed"),
+];
+
+/// Proxies that run `together` take less time, but slow each other's hand-overs.
+pub async fn run(report: &mut Report, count: usize, together: bool) {
+    let columns = ["Event"].into_iter().chain(CONTENDERS.map(|contender| contender.title));
     report.table(
-        &format!("{count} rooms and {count} sessions, as three upstreams become four"),
-        &["Proxy", "Rooms split", "Members reconnected", "Sessions lost before", "Lost after"],
+        &format!(
+            "{count} sessions and {count} rooms: sessions lost / rooms split / requests failed"
+        ),
+        &columns.collect::<Vec<_>>(),
     );
-    let backends = BackendProcess::several(["a", "b", "c", "d"]).await;
-    for (name, kind, settings) in CASES {
-        let proxy = Proxy::start_with(kind, settings, &backends[..3]).await;
-        let (address, mut members, mut sessions) = (proxy.address, Vec::new(), Vec::new());
-        for number in 0..count {
-            members.push(join(address, number).await);
-            let login = get(address, LOGIN, &[("x-user", &format!("visitor-{number}"))]).await;
-            sessions.push((login.header("x-session").unwrap().to_owned(), login.text().to_owned()));
+    for (event, title) in EVENTS {
+        let mut damages = Vec::new();
+        for group in CONTENDERS.chunks(if together { CONTENDERS.len() } else { 1 }) {
+            damages.extend(join_all(group.iter().map(|it| drill(it, event, count))).await);
         }
-        let lost_before = lost(address, &sessions).await;
-        assert!(proxy.reload(&backends, 1, false).await);
-        wait_until_keys_reach(address, "d").await;
+        row(report, title, &damages, |it| {
+            format!("{} / {} / {}", it.sessions_lost, it.rooms_split, it.requests_failed)
+        });
+        if event == Event::Kill {
+            let seconds = |it: &Damage| format!("{:.1} s", it.longest_wait.as_secs_f64());
+            row(report, "The longest wait after that kill", &damages, seconds);
+        }
+        let Damage { sessions_lost, rooms_split, requests_failed, .. } = damages[0];
+        report.require(sessions_lost + rooms_split == 0, &format!("{title}: no key strays"));
+        let dropped = usize::from(event == Event::DroppedRequest);
+        report.require(requests_failed == dropped, &format!("{title}: no other request fails"));
+    }
+}
 
-        let (mut split, mut reconnected) = (0, 0);
-        for (number, (mut member, mut server)) in members.into_iter().enumerate() {
-            if !member.echoes().await {
-                (server, reconnected) = (join(address, number).await.1, reconnected + 1);
+fn row(report: &Report, title: &str, damages: &[Damage], cell: impl Fn(&Damage) -> String) {
+    let cells: Vec<String> = [title.into()].into_iter().chain(damages.iter().map(cell)).collect();
+    report.row(&cells.iter().map(|cell| cell as &dyn Display).collect::<Vec<_>>());
+}
+
+async fn drill(contender: &Contender, event: Event, count: usize) -> Damage {
+    let mut backends = BackendProcess::three().await;
+    let mut proxy = Proxy::start(contender.kind, contender.job, &backends).await;
+    let mut users = Users::arrive(proxy.address, count).await;
+    let victim = &mut backends[1];
+    match event {
+        Event::ScaleOut => {
+            let [fourth] = BackendProcess::several(["d"]).await;
+            users.during(proxy.add(&fourth)).await;
+        }
+        Event::Pause => users.during(pause(victim)).await,
+        Event::DroppedRequest => {
+            users.send_dropped_request().await;
+            users.during(async {}).await;
+        }
+        Event::RollingDeploy => {
+            for backend in &mut backends {
+                deploy(&mut proxy, &mut users, backend).await;
             }
-            split += usize::from(join(address, number).await.1 != server);
         }
-        let lost_after = lost(address, &sessions).await;
-        report.row(&[&name, &split, &reconnected, &lost_before, &lost_after]);
-        let is_met = match settings {
-            CLOSE => split == 0,
-            HOLD => split + reconnected == 0,
-            LEARN => split + reconnected + lost_before + lost_after == 0,
-            _ => true,
-        };
-        report.require(is_met, &format!("{name}: what it protects stays whole"));
+        Event::Upgrade => users.during(proxy.upgrade()).await,
+        Event::Kill => {
+            victim.kill().await;
+            users.write_off(victim.name);
+            users.during(sleep(CHECK_INTERVAL * (FALL + 1))).await;
+        }
     }
+    users.leave().await
 }
 
-/// A room's new member, and its server.
-async fn join(address: SocketAddr, room: usize) -> (WebSocket, String) {
-    let (socket, headers) = WebSocket::open(address, &format!("room-{room}")).await;
-    (socket, headers["x-server"].to_str().unwrap().to_owned())
+async fn pause(backend: &BackendProcess) {
+    backend.signal(Signal::STOP);
+    sleep(PAUSE).await;
+    backend.signal(Signal::CONT);
 }
 
-/// The sessions whose id does not lead to the server that made it.
-async fn lost(address: SocketAddr, sessions: &[(String, String)]) -> usize {
-    let mut lost = 0;
-    for (id, server) in sessions {
-        lost += usize::from(get(address, "/", &[("x-user", id)]).await.text() != server);
-    }
-    lost
-}
-
-/// nginx's old workers take connections for a moment after a reload.
-async fn wait_until_keys_reach(address: SocketAddr, server: &str) {
-    let mut probes = (0..).map(|number| format!("probe-{number}"));
-    for _ in 0..20 {
-        eventually(server, async || {
-            get(address, "/", &[("x-user", &probes.next().unwrap())]).await.text() == server
-        })
-        .await;
-    }
+/// The server is restarted once its users have left, so no proxy is asked when that is.
+async fn deploy(proxy: &mut Proxy, users: &mut Users, backend: &mut BackendProcess) {
+    users.during(proxy.set_draining(backend.name, true)).await;
+    users.turn_over(backend.name).await;
+    let restart = async {
+        backend.kill().await;
+        backend.start().await;
+        proxy.set_draining(backend.name, false).await;
+    };
+    users.during(restart).await;
 }

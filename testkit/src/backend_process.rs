@@ -1,5 +1,6 @@
 //! An upstream in a process of its own, which can be killed and frozen.
 
+use std::error::Error;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -15,13 +16,17 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use rustix::process::Signal;
 use tempfile::NamedTempFile;
-use tokio::net::TcpListener;
+use tokio::net::TcpSocket;
 use tokio::process::{Child, Command};
 
 use crate::{Body, Port, full, send_signal, wait_until_listening, websocket};
 
 /// Answers with a new id in `x-session`.
 pub const LOGIN: &str = "/login";
+/// The backend that this header names closes the connection instead of answering.
+pub const DROP_AT: &str = "x-drop-at";
+/// Has room for all who connect while the backend is frozen.
+const BACKLOG: u32 = 4096;
 
 /// The command line with which the program starts itself as one.
 #[derive(clap::Subcommand)]
@@ -85,7 +90,10 @@ impl Role {
         });
         let journal = Arc::new(File::options().append(true).open(journal).unwrap());
         let service = service_fn(move |request| respond(request, name.clone(), journal.clone()));
-        let listener = TcpListener::bind(address).await.unwrap();
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).unwrap();
+        socket.bind(address).unwrap();
+        let listener = socket.listen(BACKLOG).unwrap();
         while let Ok((socket, _)) = listener.accept().await {
             let _ = socket.set_nodelay(true);
             let connection = Builder::new().serve_connection(TokioIo::new(socket), service.clone());
@@ -99,7 +107,10 @@ async fn respond(
     request: Request<Incoming>,
     name: String,
     journal: Arc<File>,
-) -> hyper::Result<Response<Body>> {
+) -> Result<Response<Body>, Box<dyn Error + Send + Sync>> {
+    if request.headers().get(DROP_AT).is_some_and(|target| *target == name) {
+        return Err("the request is dropped".into());
+    }
     if request.uri().path() == websocket::PATH {
         let mut response = websocket::accept(request);
         response.headers_mut().insert("x-server", name.parse().unwrap());
