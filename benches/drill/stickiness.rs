@@ -21,7 +21,7 @@ struct Contender {
     job: Job,
 }
 
-/// The last two show what the tuning is worth, and that the events can do harm at all.
+/// The last two show what the tuning is worth.
 const CONTENDERS: [Contender; 5] = [
     Contender { title: "Ringway", kind: Kind::Ringway, job: Job::Table },
     Contender { title: "nginx", kind: Kind::Nginx, job: Job::TunedTable },
