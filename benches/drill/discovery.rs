@@ -9,17 +9,16 @@ use testkit::pods::{Pods, ip};
 use testkit::report::{Report, moved};
 
 const NAME: &str = "app.test";
-const KEYS: usize = 500;
 
-pub async fn run(report: &mut Report) {
+pub async fn run(report: &mut Report, key_count: usize) {
     report.table(
-        &format!("A nameserver that changes its answer, under POSTs and with {KEYS} keys"),
+        &format!("A nameserver that changes its answer, under POSTs and with {key_count} keys"),
         &["The answer", "Upstreams", "Keys moved", "Moved needlessly", "POSTs", "Lost"],
     );
     let (dns, pods) = (Nameserver::start().await, Pods::start(5).await);
     dns.set(NAME, Entry::pods(1..=3));
     let ringway = Ringway::start(&dns.config(&[], &pods.discover(NAME))).await;
-    let (mut map, mut had) = (owners(ringway.address(), KEYS).await, 3);
+    let (mut map, mut had) = (owners(ringway.address(), key_count).await, 3);
     let steps = [
         ("Rotates", Ok(3)),
         ("Is SERVFAIL", Err(Entry::Code(ResponseCode::ServFail))),
@@ -44,7 +43,7 @@ pub async fn run(report: &mut Report) {
                 wait_for_failure(&ringway).await;
             }
         }
-        let before = std::mem::replace(&mut map, owners(ringway.address(), KEYS).await);
+        let before = std::mem::replace(&mut map, owners(ringway.address(), key_count).await);
         let totals = load.finish().await;
         let stayed: Vec<String> = (1..=count.min(had)).map(|pod| ip(pod).to_string()).collect();
         let needless = (before.iter().zip(&map))

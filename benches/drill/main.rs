@@ -67,9 +67,9 @@ async fn drill(is_short: bool, only_stickiness: bool) -> ExitCode {
     }
     on_move::run(&mut report, 200 / divisor).await;
     reloads::run(&mut report, 100 / divisor).await;
-    faults::run(&mut report).await;
+    faults::run(&mut report, is_short).await;
     scale_out::run(&mut report, 1000 / divisor).await;
-    discovery::run(&mut report).await;
+    discovery::run(&mut report, 500 / divisor).await;
     kubernetes::run(&mut report).await;
     leaks::run(&mut report, 1000 / divisor).await;
     report.verdict()
