@@ -20,7 +20,7 @@ const KEY_SHARE: Def = Def("ringway_upstream_key_share", "Fraction of the key sp
 const TARGET_SHARE: Def =
     Def("ringway_upstream_target_share", "Fraction that the weight calls for.");
 const HEALTHY: Def = Def("ringway_upstream_healthy", "1 if the upstream is up.");
-const DRAINING: Def = Def("ringway_upstream_draining", "1 if the upstream has drain = true.");
+const DRAINING: Def = Def("ringway_upstream_draining", "1 if the upstream is draining.");
 const SLOW_START: Def =
     Def("ringway_upstream_slow_start", "1 while the upstream gains its points.");
 const IN_FLIGHT: Def = Def("ringway_upstream_in_flight", "Open requests and upgraded connections.");

@@ -132,7 +132,7 @@ fn in_words(moved: f64, stranded: u64, pool: &Pool) -> (f64, String) {
         return (0.0, String::new());
     }
     let more = match (pool.holding.on_move, stranded) {
-        (OnMove::Hold, _) => ", but for those held by an upstream that is up".to_owned(),
+        (OnMove::Hold, _) => ", except those held by an upstream that is up".to_owned(),
         (_, 0) => String::new(),
         (_, count) => format!(", {}", stranding(count)),
     };

@@ -35,7 +35,7 @@ pub(crate) struct Supervisor {
     publisher: Publisher,
     membership: Membership,
     sessions: Sessions,
-    /// The next snapshot, but for its pools.
+    /// The next snapshot, without its pools.
     base: Snapshot,
 }
 

@@ -2,7 +2,7 @@
 
 use testkit::config;
 
-/// A pool's settings but for its upstreams. The pool is called `web`.
+/// A pool's settings without its upstreams. The pool is called `web`.
 #[derive(Clone)]
 pub struct Recipe(String);
 
