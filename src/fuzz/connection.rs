@@ -34,7 +34,7 @@ path_prefix = '/admin'
 respond = 403
 [pool.web]
 request_buffer = 12
-key = ['header:x-key', 'cookie:key', 'query:key', 'json:$.key', 'host + path:2']
+key = ['header:x-key', 'cookie:key', 'query:key', 'json:$.key', 'form:key', 'host + path:2']
 learn = ['cookie:key', 'json:$.key']
 max_held_keys = 100
 pin = {}
