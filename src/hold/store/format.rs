@@ -193,3 +193,38 @@ impl<'a> StoreMessage<'a> {
         Some(Self::Writes { writer, writes: writes.collect() })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Source;
+
+    /// What release 0.2.0 stored for the sessions 0 to 2 of the pool `web`, all at `a`.
+    const RELEASED: &str = include_str!("../../../tests/data/released/0.2.0/store.txt");
+
+    #[test]
+    fn a_released_entry_is_found_and_read_in_the_store_and_on_the_channel() {
+        let text = "server.store = 'redis://127.0.0.1:1'\nlistener.address = '127.0.0.1:0'\n\
+                    pool.web = { upstreams = '127.0.0.1:1', on_move = 'hold' }";
+        let config = Source::Text { name: "test.toml".into(), text: text.into() }.load().unwrap();
+        let names = RedisKeyNames::new(config.server.store.as_ref().unwrap());
+        assert_eq!(names.channel, "ringway:news:0");
+        let holders = Holders::default();
+        for number in 0..3 {
+            let digest = Digest::of(format!("session-{number}").as_bytes());
+            let key = names.key("web", digest);
+            let value = RELEASED.lines().find_map(|it| it.strip_prefix(&key)).unwrap().trim();
+            let stored = parse_pair(value.as_bytes(), None, &holders);
+            assert_eq!(stored, Stored::Unranked(holders.named("a")));
+            assert_eq!(text_of(&stored), value);
+
+            let news = format!("660000 {key}\n{value}");
+            let Some(StoreMessage::Writes { writes, .. }) = StoreMessage::parse(news.as_bytes())
+            else {
+                panic!("{news}");
+            };
+            assert_eq!(names.parse_key(writes[0].key), Some(("web", digest)));
+            assert_eq!(writes[0].text, value);
+        }
+    }
+}

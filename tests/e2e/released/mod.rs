@@ -1,9 +1,10 @@
-//! What release 0.1.0 showed to programs is still there. Later releases may only add to it.
+//! What each release showed to programs is still there. Later releases may only add to it.
 //!
-//! `tests/data/released` has that release's configurations, and what its binary gave in these same
-//! tests. To record again, name that binary in `RINGWAY_RECORD_FROM`.
+//! `tests/data/released/VERSION` has a release's configurations, and what its binary gave in these
+//! same tests. To record a release, name its binary in `RINGWAY_RECORD_FROM`.
 
 mod configurations;
+mod explain;
 mod running;
 
 use std::collections::BTreeSet;
@@ -11,13 +12,37 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use serde_json::Value;
-use testkit::binary;
+use tempfile::TempDir;
+use testkit::tls::Leaf;
+use testkit::{binary, output_of, stdout};
 use tokio::process::Command;
 
 const RECORD_FROM: &str = "RINGWAY_RECORD_FROM";
+/// The oldest first.
+const RELEASES: [&str; 2] = ["0.1.0", "0.2.0"];
 
-fn data() -> PathBuf {
-    std::path::absolute("tests/data/released").unwrap()
+/// `first` and the releases after it. While recording, only the one whose binary is given.
+fn releases_from(first: &str) -> Vec<&'static str> {
+    let releases = RELEASES.into_iter().skip_while(|release| *release != first);
+    let Some(binary) = env::var_os(RECORD_FROM) else { return releases.collect() };
+    let version = stdout(std::process::Command::new(binary).arg("--version").output().unwrap());
+    releases.filter(|release| version.trim_end().ends_with(release)).collect()
+}
+
+fn data(release: &str) -> PathBuf {
+    std::path::absolute("tests/data/released").unwrap().join(release)
+}
+
+/// It has the files that the released configurations name.
+fn directory_with_secrets() -> TempDir {
+    let directory = TempDir::new().unwrap();
+    Leaf::write_new(directory.path(), "app.internal");
+    fs::write(directory.path().join("store.pass"), "secret").unwrap();
+    directory
+}
+
+async fn output(directory: &Path, line: &str) -> String {
+    stdout(output_of(program().args(line.split(' ')).current_dir(directory), b"").await)
 }
 
 fn program() -> Command {
@@ -53,15 +78,15 @@ impl Facts {
     }
 
     #[track_caller]
-    fn assert_cover(self, record: &str) {
-        let file = data().join(record);
+    fn assert_cover(&self, release: &str, record: &str) {
+        let file = data(release).join(record);
         if env::var_os(RECORD_FROM).is_some() {
-            fs::write(&file, Vec::from_iter(self.0).join("\n") + "\n").unwrap();
+            fs::write(&file, Vec::from_iter(self.0.clone()).join("\n") + "\n").unwrap();
             panic!("recorded {record}; unset {RECORD_FROM} to test");
         }
         let released = fs::read_to_string(file).unwrap();
         assert!(!released.trim().is_empty());
         let lost: Vec<_> = released.lines().filter(|fact| !self.0.contains(*fact)).collect();
-        assert!(lost.is_empty(), "lost: {lost:#?}\ntoday: {:#?}", self.0);
+        assert!(lost.is_empty(), "lost since {release}: {lost:#?}\ntoday: {:#?}", self.0);
     }
 }

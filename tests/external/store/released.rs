@@ -82,3 +82,23 @@ async fn a_session_that_an_old_replica_moves_for_one_failed_request_is_taken_bac
     wait_until_held_at(&old, &ids, "a").await;
     assert!(socket.echoes().await);
 }
+
+#[tokio::test]
+async fn both_releases_write_the_frozen_entries() {
+    let frozen = fs::read_to_string("tests/data/released/0.2.0/store.txt").unwrap();
+    for is_released in [true, false] {
+        let (backends, redis) = (servers(), Redis::running().await);
+        let ringway = match is_released {
+            true => released_replica("a", &backends, &redis).await,
+            false => replica("a", &backends, &redis, LEARN).await,
+        };
+        begin_sessions(&ringway, "session", 3).await;
+        redis.wait_for_entries(3).await;
+        let mut entries = Vec::new();
+        for key in redis.ask("KEYS ringway:held:*").await.lines() {
+            entries.push(format!("{key} {}\n", redis.ask(&format!("GET {key}")).await));
+        }
+        entries.sort();
+        assert_eq!(entries.concat(), frozen, "released: {is_released}");
+    }
+}
