@@ -87,6 +87,7 @@ impl Running {
         } else if let Some(state_dir) = &self.state_dir {
             state::restore(&state_dir.path, &self.process).await;
         }
+        let changes = self.state_dir.as_ref().map(|_| Journal::follow(&self.process));
         self.supervisor.finish_start().await;
         self.supervisor.listeners.switch(sockets).await;
         self.process.phase.set(Phase::Ready);
@@ -94,8 +95,8 @@ impl Running {
             Predecessor::take_over(older).await;
             systemd::set_main_process(true);
         }
-        if let Some(state_dir) = &self.state_dir {
-            let journal = Rc::new(Journal::start(&state_dir.path, self.process.clone()));
+        if let Some((state_dir, changes)) = self.state_dir.as_ref().zip(changes) {
+            let journal = Rc::new(Journal::start(&state_dir.path, self.process.clone(), changes));
             self.journal = Some(journal.clone());
             let control = Control { process: self.process.clone(), journal, upgrades };
             self.control = state_dir.socket.as_ref().map(|it| control.serve(it)).transpose()?;

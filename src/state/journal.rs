@@ -23,6 +23,7 @@ const WRITE_INTERVAL: Duration = Duration::from_millis(200);
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 /// How long a command or a stop waits for the disk.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 /// However small the file is, this much may be appended before it is replaced.
 const MIN_APPENDED_BYTES: u64 = 1 << 20;
 
@@ -60,18 +61,34 @@ fn log_reading(file: &StateFile, result: Result<u64, ReadError>, keys: usize) {
     }
 }
 
+/// With a store, the keys are kept there.
+fn tables_to_keep(process: &Process) -> Tables {
+    let snapshot = process.snapshot();
+    if snapshot.store.is_some() { Tables::default() } else { Tables::of(&snapshot) }
+}
+
 pub(crate) struct Journal {
+    file: StateFile,
     flushes: mpsc::Sender<oneshot::Sender<bool>>,
     task: Cell<Option<Task>>,
 }
 
 impl Journal {
-    pub(crate) fn start(directory: &Path, process: Rc<Process>) -> Self {
+    /// Begins to note changes. Call it before the first request: a key that is not noted reaches
+    /// the disk only with the next whole file, which takes seconds for millions of keys.
+    pub(crate) fn follow(process: &Process) -> Feeds {
+        let mut feeds = Feeds::default();
+        feeds.take(tables_to_keep(process), Now::read());
+        feeds
+    }
+
+    pub(crate) fn start(directory: &Path, process: Rc<Process>, feeds: Feeds) -> Self {
         let (flushes, requests) = mpsc::channel(1);
+        let file = StateFile::new(directory);
         let writer = JournalWriter {
-            file: StateFile::new(directory),
+            file: file.clone(),
             process,
-            feeds: Feeds::default(),
+            feeds,
             drains_version: None,
             is_complete: false,
             has_failed: false,
@@ -82,7 +99,7 @@ impl Journal {
             retry_at: Instant::now(),
             log_throttle: Throttle::new(),
         };
-        Self { flushes, task: Some(Task::spawn(writer.run(requests))).into() }
+        Self { file, flushes, task: Some(Task::spawn(writer.run(requests))).into() }
     }
 
     /// Writes what is left, and nothing after that.
@@ -91,6 +108,9 @@ impl Journal {
             warn!("the state file is incomplete");
         }
         self.task.take();
+        // This waits for a write that is under way, which must not land in the next process's file.
+        let file = self.file.clone();
+        let _ = timeout(CLOSE_TIMEOUT, DISK.run(move || file.discard_replacement())).await;
     }
 
     /// Returns whether everything up to now is on disk.
@@ -135,25 +155,22 @@ impl JournalWriter {
                 self.retry_at = Instant::now();
             }
             self.write(flush.is_some()).await;
-            while self.replacement.is_some() {
+            // A replacement that only makes the file smaller does not hold up a command or a stop.
+            while self.replacement.is_some() && !self.is_complete {
                 self.write(false).await;
             }
             if let Some(flush) = flush {
                 let _ = flush.send(self.is_complete);
             }
-            flush = timeout(WRITE_INTERVAL, flushes.recv()).await.ok().flatten();
+            let pause = if self.replacement.is_some() { Duration::ZERO } else { WRITE_INTERVAL };
+            flush = timeout(pause, flushes.recv()).await.ok().flatten();
         }
     }
 
     /// Appends the latest changes, and takes the replacement one step further if one is due.
     async fn write(&mut self, sync: bool) {
         let now = Now::read();
-        let snapshot = self.process.snapshot();
-        // With a store, the keys are kept there.
-        let tables =
-            if snapshot.store.is_some() { Tables::default() } else { Tables::of(&snapshot) };
-        drop(snapshot);
-        let mut changes = self.feeds.take(tables, now);
+        let mut changes = self.feeds.take(tables_to_keep(&self.process), now);
         if !changes.are_complete {
             self.is_complete = false;
             self.replacement = None;

@@ -1,14 +1,16 @@
 //! What `state_dir` keeps, and what a damaged file or a full disk costs.
 
+use std::cell::Cell;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
+use futures_util::future::join_all;
 use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, prlimit};
 use tempfile::TempDir;
 use testkit::hold::{
     HOLD, LEARN, holder, server, servers, site_of, some_keys_of, visit, visit_with,
 };
-use testkit::{Ringway, binary, eventually, failure_message, printed, run_on};
+use testkit::{Ringway, binary, eventually, failure_message, printed, run_on, wait_for_exit};
 use tokio::process::Command;
 
 use super::fixtures::{StateDir, end, upstream};
@@ -33,6 +35,35 @@ async fn held_keys_outlast_a_stop_and_a_kill() {
             assert_eq!(visit(&ringway, key).await, "a", "{signal:?}");
         }
     }
+}
+
+#[tokio::test]
+async fn keys_from_the_moment_of_an_upgrade_do_not_wait_for_a_whole_new_file() {
+    let state = StateDir::new();
+    let backends = servers();
+    let config = state.site(HOLD, &backends);
+    let ringway = Ringway::start(&config).await;
+    visit(&ringway, "first").await;
+    state.wait_for_keys(1).await;
+    // The file can now only be appended to, as it is while millions of keys are being written.
+    fs::create_dir(state.path("state.new")).unwrap();
+    let keys = Cell::new(1);
+    for _ in 0..5 {
+        let old = ringway.pid();
+        let client = async |_| {
+            for _ in (0..200).take_while(|_| ringway.pid() == old) {
+                visit(&ringway, &keys.replace(keys.get() + 1).to_string()).await;
+            }
+        };
+        tokio::join!(ringway.upgrade(), join_all((0..8).map(client)));
+    }
+    ringway.signal(Signal::TERM);
+    for pid in ringway.pids() {
+        wait_for_exit(pid).await;
+    }
+
+    let ringway = Ringway::start(&config).await;
+    assert_eq!(ringway.metric("upstream_held_keys", &[]).await, f64::from(keys.get()));
 }
 
 #[tokio::test]
