@@ -55,6 +55,23 @@ impl Links {
         Rc::new(Self { process, relays: Default::default() })
     }
 
+    /// Takes in the older process's keys and drains, and says whether all of them came. This
+    /// process has nothing of its own yet, so it does not look for changes to send back.
+    pub(super) async fn receive_copy(&self, reader: &mut Reader) -> bool {
+        let tables = Tables::of(&self.process.snapshot());
+        while let Some(message) = reader.next().await {
+            match message {
+                Message::Record(record) => tables.merge(record, Now::read()),
+                Message::Report(report) => {
+                    self.process.replica.borrow_mut().receive(report, clock::micros_now());
+                }
+                Message::Step(step) => return step == Step::Copied,
+                Message::Hello(_) | Message::Ping(_) | Message::Pong(_) => {}
+            }
+        }
+        false
+    }
+
     /// A newer neighbour is first sent every key, and then [`Step::Copied`].
     pub(super) fn start(self: &Rc<Self>, neighbour: Neighbour, channel: Channel) -> Link {
         let (outgoing, steps) = mpsc::unbounded_channel();
@@ -63,10 +80,17 @@ impl Links {
         self.relays[neighbour as usize].replace(Some(relay));
         let (pings, received) = Default::default();
         let connection = Connection { links: self.clone(), neighbour, pings, received };
+        let mut feeds = Feeds::default();
+        // Only changes go to the older process, which has every other key. Requests may come before
+        // the task first runs, so their changes are followed and waited for from now on.
+        let waiters = (neighbour == Neighbour::Older).then(|| {
+            feeds.take(Tables::of(&self.process.snapshot()), Now::read());
+            neighbour.join()
+        });
         let task = Task::spawn(async move {
             let Channel { reader, writer } = channel;
             let sending = async {
-                let _ = connection.send(writer, steps, relayed).await;
+                let _ = connection.send(writer, feeds, waiters, steps, relayed).await;
                 // The neighbour has gone, but its last messages may still be unread.
                 std::future::pending().await
             };
@@ -143,24 +167,16 @@ impl Connection {
     async fn send(
         &self,
         writer: Writer,
+        feeds: Feeds,
+        waiters: Option<Waiters>,
         mut steps: mpsc::UnboundedReceiver<Step>,
         mut relayed: mpsc::Receiver<Message>,
     ) -> io::Result<()> {
-        let mut sender = Sender::new(writer, self);
-        if self.neighbour == Neighbour::Newer {
-            sender.send(None).await?;
-            while !sender.export.is_finished() {
-                sender.send(None).await?;
-            }
-        } else {
-            // Only changes go to the older process, which has every other key.
-            sender.feeds.take(Tables::of(&self.links.process.snapshot()), Now::read());
-        }
-        let mut waiters: Waiters = self.neighbour.join();
-        if self.neighbour == Neighbour::Newer {
-            sender.report_due = Instant::now();
-            sender.send(Some(Message::Step(Step::Copied))).await?;
-        }
+        let mut sender = Sender::new(writer, feeds, self);
+        let mut waiters = match waiters {
+            Some(waiters) => waiters,
+            None => sender.send_copy().await?,
+        };
         for number in 0.. {
             let mut waiting = Vec::new();
             let pause = if sender.export.is_finished() { SEND_INTERVAL } else { Duration::ZERO };
@@ -189,9 +205,21 @@ struct Sender<'a> {
 }
 
 impl<'a> Sender<'a> {
-    fn new(writer: Writer, connection: &'a Connection) -> Self {
-        let (feeds, export, drains_version) = Default::default();
+    fn new(writer: Writer, feeds: Feeds, connection: &'a Connection) -> Self {
+        let (export, drains_version) = Default::default();
         Self { writer, connection, feeds, export, report_due: Instant::now(), drains_version }
+    }
+
+    /// Sends every key to a newer process. Returns the requests that wait for it from then on.
+    async fn send_copy(&mut self) -> io::Result<Waiters> {
+        self.send(None).await?;
+        while !self.export.is_finished() {
+            self.send(None).await?;
+        }
+        let waiters = Neighbour::Newer.join();
+        self.report_due = Instant::now();
+        self.send(Some(Message::Step(Step::Copied))).await?;
+        Ok(waiters)
     }
 
     /// Sends what has changed, and then `message`.

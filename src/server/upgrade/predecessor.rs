@@ -70,8 +70,10 @@ impl Predecessor {
     /// Returns once this process has the old one's keys and drains. Its pools have to be published.
     pub(crate) async fn copy_state(mut self, links: &Rc<Links>) -> io::Result<Link> {
         self.0.writer.send([Message::Step(Step::Prepared)]).await?;
-        let mut link = links.start(Neighbour::Older, self.0);
-        if link.next().await == Some(Step::Copied) { Ok(link) } else { Err(gone()) }
+        if !links.receive_copy(&mut self.0.reader).await {
+            return Err(gone());
+        }
+        Ok(links.start(Neighbour::Older, self.0))
     }
 
     /// Says that this process accepts connections, and waits until it is the only one that does. It
