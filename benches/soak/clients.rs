@@ -1,4 +1,4 @@
-//! Clients that never retry, and that tell failures due to a killed upstream from all others.
+//! Clients that never retry, and that tell failures due to a kill or a drain from all others.
 
 use std::cell::RefCell;
 use std::time::{Duration, Instant};
@@ -16,8 +16,8 @@ use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 
 use crate::deployment::{Deployment, HOST, HTTP2_PATH};
 
-const RETURNING_CLIENTS: usize = 32;
-const NEW_CLIENTS: usize = 4;
+pub const RETURNING_CLIENTS: usize = 32;
+pub const NEW_CLIENTS: usize = 4;
 const WEBSOCKETS: usize = 32;
 const PAUSE: Duration = Duration::from_millis(500);
 /// A client reconnects after this many requests or messages.
@@ -30,10 +30,11 @@ pub struct Totals {
     pub messages: usize,
     /// The `x-id` of each POST that an upstream's process answered.
     pub posts: Vec<String>,
+    pub reconnections: usize,
     pub requests_killed: usize,
-    pub sockets_killed: usize,
-    pub keys_moved_by_kills: usize,
-    /// Failures that the kill of an upstream does not explain.
+    pub sockets_closed: usize,
+    pub keys_moved: usize,
+    /// Failures that no kill or drain explains.
     pub faults: usize,
 }
 
@@ -54,7 +55,7 @@ impl<'a> Clients<'a> {
         clients.totals.into_inner()
     }
 
-    /// Keeps one key in use, which only a kill may move.
+    /// Keeps one key in use, which only a kill or `drain --within` may move.
     async fn returning_client(&self, number: usize) {
         let (user, mut pace) = (format!("returning-{number}"), pace());
         let mut home: Option<(String, Instant)> = None;
@@ -66,9 +67,9 @@ impl<'a> Clients<'a> {
                 let Some(now) = self.ask(&mut connection, number, &user).await else { break };
                 match home.replace((now.clone(), sent)) {
                     Some((old, since))
-                        if old != now && self.deployment.was_down_since(&old, since) =>
+                        if old != now && self.deployment.has_lost_keys_since(&old, since) =>
                     {
-                        self.totals.borrow_mut().keys_moved_by_kills += 1;
+                        self.totals.borrow_mut().keys_moved += 1;
                     }
                     Some((old, _)) if old != now => self.fault(&user, format!("{old} to {now}")),
                     _ => {}
@@ -83,7 +84,11 @@ impl<'a> Clients<'a> {
         for visit in (0..).take_while(|_| Instant::now() < self.end) {
             pace.tick().await;
             let user = format!("new-{number}-{visit}");
-            self.ask(&mut self.connect(visit).await, visit, &user).await;
+            let began = Instant::now();
+            let upstream = self.ask(&mut self.connect(visit).await, visit, &user).await;
+            if upstream.is_some_and(|it| self.deployment.has_drained_since(&it, began)) {
+                self.fault(&user, "a new key went to a draining upstream".to_owned());
+            }
         }
     }
 
@@ -111,8 +116,8 @@ impl<'a> Clients<'a> {
                 let _ = socket.send(message.clone()).await;
                 match soon("an echo", socket.next()).await {
                     Some(Ok(echo)) if echo == message => self.totals.borrow_mut().messages += 1,
-                    _ if self.deployment.was_down_since(upstream, alive) => {
-                        self.totals.borrow_mut().sockets_killed += 1;
+                    _ if self.deployment.has_lost_keys_since(upstream, alive) => {
+                        self.totals.borrow_mut().sockets_closed += 1;
                         break;
                     }
                     other => {
@@ -159,6 +164,12 @@ impl<'a> Clients<'a> {
                     .posts
                     .extend((method == "POST" && path == "/").then_some(id));
                 Some(reply.text().to_owned())
+            }
+            // A replaced process closes its connections. If that was seen before a byte of the
+            // request was written, any client would just reconnect.
+            Err(error) if error.is_canceled() || error.is_closed() => {
+                self.totals.borrow_mut().reconnections += 1;
+                None
             }
             other => {
                 self.lose_request(user, sent, format!("{method} {path}: {other:?}"));

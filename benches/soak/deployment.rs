@@ -1,16 +1,17 @@
 //! Ringway and its upstreams, and what is done to them.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use futures_util::future::join_all;
 use http::Response;
 use http_body_util::BodyExt;
 use tempfile::TempDir;
 use testkit::backend_process::BackendProcess;
 use testkit::keys::KEY;
 use testkit::tls::{CERTIFICATES, Leaf};
-use testkit::{Backend, Ringway, full, upstream_entry};
+use testkit::{Backend, Ringway, full, stdout, under_memory_cap, upstream_entry};
 use tokio::time::sleep;
 use tokio_rustls::TlsConnector;
 
@@ -19,12 +20,18 @@ pub const HOST: &str = "example.test";
 pub const HTTP2_PATH: &str = "/rpc";
 pub const HOLD_FOR: Duration = Duration::from_secs(30);
 const DOWN_FOR: Duration = Duration::from_secs(5);
+/// How long a drain leaves held keys alone, before it is told to move them.
+const DRAIN_FOR: Duration = Duration::from_secs(8);
 
 pub struct Deployment {
     pub ringway: Ringway,
     /// For HTTP/1 and for HTTP/2.
     pub tls: [TlsConnector; 2],
-    outages: RefCell<Vec<Outage>>,
+    kills: RefCell<Vec<Outage>>,
+    /// The times in which a drain moves an upstream's keys.
+    moves: RefCell<Vec<Outage>>,
+    /// The upstream whose drain has been confirmed, and since when.
+    draining: Cell<Option<(&'static str, Instant)>>,
     config: String,
 }
 
@@ -39,6 +46,12 @@ struct Outage {
     began: Instant,
     killed: Option<Instant>,
     over: Option<Instant>,
+}
+
+impl Outage {
+    fn begin(upstream: &'static str) -> Self {
+        Self { upstream, began: Instant::now(), killed: None, over: None }
+    }
 }
 
 impl Deployment {
@@ -60,14 +73,15 @@ impl Deployment {
             Backend::upstreams(&servers),
         );
         let config = testkit::config("pool = 'web'", &tables)
-            .replace("[server]", "[server]\naccess_log = 'access.log'");
+            .replace("[server]", "[server]\naccess_log = 'access.log'\nstate_dir = 'state'");
         let directory = TempDir::new().unwrap();
         let certificate = Leaf::write_new(directory.path(), HOST);
         let tls = [false, true].map(|http2| certificate.client(http2));
-        let command = crate::under_memory_cap(binary, crate::MEMORY_CAP_MIB);
+        let command = under_memory_cap(binary, crate::MEMORY_CAP_MIB);
         let ringway = Ringway::spawn(directory, &config, command);
         ringway.ready().await;
-        let deployment = Self { ringway, tls, outages: RefCell::default(), config };
+        let (kills, moves, draining) = Default::default();
+        let deployment = Self { ringway, tls, kills, moves, draining, config };
         (deployment, Upstreams { processes, servers })
     }
 
@@ -79,37 +93,65 @@ impl Deployment {
         assert_eq!(self.ringway.try_reload(&config).await, !is_broken);
     }
 
+    /// The last reload may have left a broken file, with which no process could start.
+    pub async fn upgrade(&self) {
+        self.ringway.reload(&self.config).await;
+        self.ringway.upgrade().await;
+    }
+
     /// Kills an upstream of each pool, and returns once they are back in the rings.
     pub async fn crash(&self, upstreams: &mut Upstreams, index: usize) {
         let (process, server) = (&mut upstreams.processes[index], &mut upstreams.servers[index]);
-        let outage =
-            Outage { upstream: process.name, began: Instant::now(), killed: None, over: None };
-        self.outages.borrow_mut().push(outage);
+        self.kills.borrow_mut().push(Outage::begin(process.name));
         tokio::join!(process.kill(), server.stop());
-        self.outages.borrow_mut().last_mut().unwrap().killed = Some(Instant::now());
+        self.kills.borrow_mut().last_mut().unwrap().killed = Some(Instant::now());
         sleep(DOWN_FOR).await;
         process.start().await;
         server.restart();
         sleep(DOWN_FOR).await;
         self.ringway.wait_for_metric("ringway_upstream_healthy", &[], 6.0).await;
-        self.outages.borrow_mut().last_mut().unwrap().over = Some(Instant::now());
+        self.kills.borrow_mut().last_mut().unwrap().over = Some(Instant::now());
+    }
+
+    /// Takes an upstream of each pool through the steps of a rolling deploy.
+    pub async fn drain(&self, upstream: &'static str) {
+        self.command_each_pool(&["drain", upstream]).await;
+        self.draining.set(Some((upstream, Instant::now())));
+        sleep(DRAIN_FOR).await;
+        self.moves.borrow_mut().push(Outage::begin(upstream));
+        self.command_each_pool(&["drain", upstream, "--wait", "--within", "3s"]).await;
+        self.moves.borrow_mut().last_mut().unwrap().over = Some(Instant::now());
+        self.draining.set(None);
+        self.command_each_pool(&["undrain", upstream, "--wait"]).await;
+    }
+
+    async fn command_each_pool(&self, args: &[&str]) {
+        let command =
+            async |pool| stdout(self.ringway.command(&[args, &["--pool", pool]].concat()).await);
+        join_all(["web", "rpc"].map(command)).await;
+    }
+
+    /// Whether the upstream has been draining for all the time since `since`.
+    pub fn has_drained_since(&self, upstream: &str, since: Instant) -> bool {
+        self.draining.get().is_some_and(|(name, began)| name == upstream && began <= since)
     }
 
     /// Whether a kill may have hit a request that was sent at `sent`.
     pub fn has_killed_since(&self, sent: Instant) -> bool {
-        self.outages.borrow().last().is_some_and(|last| last.killed.is_none_or(|at| at >= sent))
+        self.kills.borrow().last().is_some_and(|last| last.killed.is_none_or(|at| at >= sent))
     }
 
-    pub fn was_down_since(&self, upstream: &str, since: Instant) -> bool {
-        let outages = self.outages.borrow();
-        let last = outages.iter().rfind(|outage| outage.upstream == upstream);
-        last.is_some_and(|last| last.over.is_none_or(|at| at >= since))
+    /// Whether a kill or a drain may have moved the upstream's keys since `since`.
+    pub fn has_lost_keys_since(&self, upstream: &str, since: Instant) -> bool {
+        let (kills, moves) = (self.kills.borrow(), self.moves.borrow());
+        let mut outages = kills.iter().chain(&*moves).filter(|it| it.upstream == upstream);
+        outages.any(|outage| outage.over.is_none_or(|at| at >= since))
     }
 
     /// For a message about something that should not have happened.
     pub fn last_kill(&self) -> String {
         let describe = |last: &Outage| format!("{} {:?} ago", last.upstream, last.began.elapsed());
-        self.outages.borrow().last().map_or("none".to_owned(), describe)
+        self.kills.borrow().last().map_or("none".to_owned(), describe)
     }
 }
 

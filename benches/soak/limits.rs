@@ -8,16 +8,18 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use http::Response;
 use http_body_util::BodyExt;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tempfile::TempDir;
 use testkit::report::Report;
-use testkit::{Backend, Connection, Ringway, config, eventually, full, get, soon};
+use testkit::{
+    Backend, Connection, Ringway, config, eventually, full, get, raise_file_limit, soon,
+    under_memory_cap,
+};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::sync::Barrier;
 use tokio::time::{sleep, timeout};
 
-use crate::{MEMORY_CAP_MIB, under_memory_cap};
+use crate::MEMORY_CAP_MIB;
 
 /// Long enough to say that something does not happen.
 const QUIET_PERIOD: Duration = Duration::from_secs(3);
@@ -31,8 +33,7 @@ struct LimitTests<'a> {
 }
 
 pub async fn run(report: &mut Report, binary: &Path) {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    raise_file_limit();
     let title =
         format!("Limits, with at most {MEMORY_CAP_MIB} MiB, or {CAP_WITH_BUFFERS_MIB} for buffers");
     report.table(&title, &["Limit", "At it", "Past it"]);

@@ -1,19 +1,18 @@
-//! Light traffic for a long time, through reloads and kills: `cargo bench --bench soak`.
-//! It prints Markdown, and fails if anything leaks or is lost.
+//! Light traffic for a long time, through reloads, kills, drains and upgrades:
+//! `cargo bench --bench soak`. It prints Markdown, and fails if anything leaks or is lost.
 
 mod clients;
 mod deployment;
 mod limits;
 mod soak;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
 use testkit::backend_process::Role;
 use testkit::report::Report;
-use tokio::process::Command;
 
 /// Past this an allocation fails, which ends the process.
 const MEMORY_CAP_MIB: usize = 256;
@@ -45,11 +44,4 @@ async fn main() -> ExitCode {
     }
     limits::run(&mut report, &args.binary).await;
     report.verdict()
-}
-
-fn under_memory_cap(binary: &Path, mib: usize) -> Command {
-    let mut command = Command::new("sh");
-    let script = format!("ulimit -d {} && exec \"$0\" \"$@\"", mib << 10);
-    command.args(["-c", &script]).arg(binary).kill_on_drop(true);
-    command
 }

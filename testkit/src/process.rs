@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Output, Stdio};
 use std::sync::LazyLock;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
@@ -88,12 +88,27 @@ pub fn send_signal(child: &Child, signal: Signal) {
 }
 
 /// For a process that is not the test's child. One that nobody has waited for counts as ended.
+pub fn has_ended(pid: u32) -> bool {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status"));
+    status.ok().is_none_or(|it| it.contains("State:\tZ") && it.contains("Threads:\t1\n"))
+}
+
 pub async fn wait_for_exit(pid: u32) {
-    let has_ended = async || {
-        let status = std::fs::read_to_string(format!("/proc/{pid}/status"));
-        status.ok().is_none_or(|it| it.contains("State:\tZ") && it.contains("Threads:\t1\n"))
-    };
-    eventually("a process to end", has_ended).await;
+    eventually("a process to end", async || has_ended(pid)).await;
+}
+
+/// A command for `binary` in which an allocation past `mib` fails, which ends the process.
+pub fn under_memory_cap(binary: &Path, mib: usize) -> Command {
+    let mut command = Command::new("sh");
+    let script = format!("ulimit -d {} && exec \"$0\" \"$@\"", mib << 10);
+    command.args(["-c", &script]).arg(binary).kill_on_drop(true);
+    command
+}
+
+/// Lets this process and its children open as many files as the system allows.
+pub fn raise_file_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
 }
 
 pub async fn wait_until_listening(address: SocketAddr) {
