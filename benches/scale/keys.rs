@@ -18,10 +18,9 @@ use tokio::time::sleep;
 use crate::cost::{Cost, compare, cpu_time, peak_mib};
 
 const MEMORY_CAP_MIB: usize = 1536;
-/// Half of the time after which an upgrade is given up.
-const STEP_CAP: Duration = Duration::from_secs(30);
+const STEP_CAP: Duration = Duration::from_secs(60);
 const REQUEST_CAP: Duration = Duration::from_secs(1);
-const LONGEST_WAIT: Duration = Duration::from_secs(300);
+const LONGEST_WAIT: Duration = Duration::from_secs(600);
 const LOOK_EVERY: Duration = Duration::from_millis(10);
 const HOLD_FOR: Duration = Duration::from_secs(3600);
 const SAMPLES: usize = 1000;

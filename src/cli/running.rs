@@ -17,7 +17,7 @@ const SERVICE_CONFIG: &str = "/etc/ringway";
 const SERVICE_STATE_DIR: &str = "/var/lib/ringway";
 const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 /// The process gives up on its successor well before this.
-const UPGRADE_TIMEOUT: Duration = Duration::from_secs(180);
+const UPGRADE_TIMEOUT: Duration = Duration::from_secs(720);
 
 #[derive(clap::Args)]
 #[group(skip)]

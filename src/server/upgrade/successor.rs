@@ -17,10 +17,13 @@ use super::program::Program;
 use crate::pool::InheritedHealth;
 use crate::runtime::overlap::Neighbour;
 use crate::server::listeners::Listeners;
-use crate::state::StateDir;
+use crate::state::{StateDir, Tables};
 use crate::worker::Snapshot;
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
+/// Copying the keys takes a few seconds for each million, and far longer on a busy machine.
+const TIME_PER_MILLION_KEYS: Duration = Duration::from_secs(30);
+const MAX_START_TIMEOUT: Duration = Duration::from_secs(600);
 /// How long a process that has failed gets to write its log and exit.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 const EXIT_POLL: Duration = Duration::from_millis(10);
@@ -29,6 +32,12 @@ const EXIT_POLL: Duration = Duration::from_millis(10);
 pub(crate) struct Handover {
     descriptors: Vec<(Descriptor, OwnedFd)>,
     health: Vec<InheritedHealth>,
+    time_limit: Duration,
+}
+
+fn time_limit(keys: usize) -> Duration {
+    let millions = u32::try_from(keys / 1_000_000).unwrap_or(u32::MAX);
+    (START_TIMEOUT + TIME_PER_MILLION_KEYS * millions).min(MAX_START_TIMEOUT)
 }
 
 impl Handover {
@@ -50,7 +59,8 @@ impl Handover {
             }
         }
         let health = snapshot.pools.iter().flat_map(|pool| InheritedHealth::of(&pool.members));
-        Ok(Self { descriptors, health: health.collect() })
+        let time_limit = time_limit(Tables::of(snapshot).key_count());
+        Ok(Self { descriptors, health: health.collect(), time_limit })
     }
 
     async fn send(self, stream: UnixStream) -> io::Result<Channel> {
@@ -87,8 +97,9 @@ impl Successor {
         let mut starting = Starting(Some(child));
         info!(%path, new_pid = pid, "upgrading");
         let stream = UnixStream::from_std(stream).map_err(cannot_start)?;
-        let Ok(result) = timeout(START_TIMEOUT, hand_over(handover, stream, &links)).await else {
-            let limit = humantime::format_duration(START_TIMEOUT);
+        let limit = handover.time_limit;
+        let Ok(result) = timeout(limit, hand_over(handover, stream, &links)).await else {
+            let limit = humantime::format_duration(limit);
             return Err(format!("{path} did not take over within {limit}, and was killed"));
         };
         match result {
@@ -152,5 +163,16 @@ impl Drop for Starting {
         let _ = child.kill();
         // A process that is stuck in the kernel may take any time to end.
         let _ = std::thread::Builder::new().name("wait".into()).spawn(move || child.wait());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_time_for_an_upgrade_grows_with_the_keys_up_to_a_limit() {
+        let seconds = [0, 999_999, 10_000_000, usize::MAX].map(|keys| time_limit(keys).as_secs());
+        assert_eq!(seconds, [60, 60, 360, 600]);
     }
 }
