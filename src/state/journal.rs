@@ -45,7 +45,14 @@ pub(crate) async fn restore(directory: &Path, process: &Process) {
         log_reading(&file, result, tables.key_count());
         drains
     };
-    let drains = DISK.run(read).await;
+    // Nothing is served until this is done, so it must not have the low priority of `DISK`.
+    let (done, result) = oneshot::channel();
+    let read_on_thread = read.clone();
+    let thread = std::thread::Builder::new().name("restore".into());
+    let drains = match thread.spawn(move || drop(done.send(read_on_thread()))) {
+        Ok(_) => result.await.expect("the reading does not panic"),
+        Err(_) => read(),
+    };
     drains.into_iter().for_each(|drain| process.replica.borrow_mut().merge_drain(drain));
 }
 
