@@ -29,6 +29,11 @@ impl Cost {
         Self { name: format!("{name}, s"), value, cap, tenfold }
     }
 
+    /// For a time that depends on what happens to be under way, and not on the size alone.
+    pub fn only_capped(self) -> Self {
+        Self { tenfold: f64::INFINITY, ..self }
+    }
+
     pub fn memory(mib: f64, cap_mib: usize) -> Self {
         let name = "Peak memory of a process, MiB".to_owned();
         Self { name, value: mib, cap: cap_mib as f64, tenfold: mib * MAX_MEMORY_GROWTH }

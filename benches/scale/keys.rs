@@ -93,8 +93,8 @@ async fn measure(report: &mut Report, binary: &Path, keys: usize) -> Vec<Cost> {
         Cost::time("Write the state file anew", rewrite_time, STEP_CAP),
         Cost::time("Upgrade", upgrade_time, STEP_CAP),
         Cost::time("CPU time of both processes in the upgrade", upgrade_cpu, 2 * STEP_CAP),
-        Cost::time("Slowest request during the upgrade", slowest, REQUEST_CAP),
-        Cost::time("Stop", stop_time, STEP_CAP),
+        Cost::time("Slowest request during the upgrade", slowest, REQUEST_CAP).only_capped(),
+        Cost::time("Stop", stop_time, STEP_CAP).only_capped(),
         Cost::time("Start again", restart_time, STEP_CAP),
         Cost::memory(old_peak.max(new_peak).max(peak_mib(ringway.pid())), MEMORY_CAP_MIB),
     ]
