@@ -5,12 +5,32 @@ use super::faults::Fault;
 use super::node::{SimulatedReplica, index_of};
 use super::session::Session;
 use super::world::{Purpose, Use, World};
-use crate::hold::{SECOND, Sight, Time};
+use crate::hold::{MILLISECOND, SECOND, Sight, Time};
 
 /// How old a replica's knowledge can be: a health check's interval, and a report's way.
 const LAG: Time = 2 * SECOND;
 
+pub(crate) struct Violation {
+    pub rule: Rule,
+    pub detail: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Rule {
+    RequestsReachTheirSession,
+    RoomsStay,
+    KilledUpstreamsAreLeft,
+    ReplicasAgree,
+    SizesAreBounded,
+    DrainsAreCarriedOut,
+}
+
 impl World {
+    fn violation(&self, rule: Rule, detail: String) -> Result<(), Violation> {
+        let millis = (self.now - START) / MILLISECOND;
+        Err(Violation { rule, detail: format!("at {millis} ms, {detail}") })
+    }
+
     /// Whether such a fault has begun, and had not ended before `since`.
     fn has_had(&self, since: Time, is_such: impl Fn(Fault) -> bool) -> bool {
         self.episodes
@@ -96,7 +116,7 @@ impl World {
         episodes.any(|episode| episode.begins + MOVE_AFTER <= self.now)
     }
 
-    pub(crate) fn judge_arrival(&mut self, request: &Use) -> Result<(), String> {
+    pub(crate) fn judge_arrival(&mut self, request: &Use) -> Result<(), Violation> {
         let Some(index) = request.session else { return Ok(()) };
         let upstream = index_of(&request.lease.holder);
         let Use { node, purpose, .. } = *request;
@@ -128,7 +148,8 @@ impl World {
             }
         };
         if !may_be_elsewhere {
-            return Err(format!("replica {node} sent {} to {}", session.digest, NAMES[upstream]));
+            let detail = format!("replica {node} sent {} to {}", session.digest, NAMES[upstream]);
+            return self.violation(Rule::RequestsReachTheirSession, detail);
         }
         if purpose == Purpose::OpenStream {
             session.is_split |= !session.may_move && session.home.is_some();
@@ -140,18 +161,21 @@ impl World {
         Ok(())
     }
 
-    pub(crate) fn judge_closing(&self, stream: &Use) -> Result<(), String> {
+    pub(crate) fn judge_closing(&self, stream: &Use) -> Result<(), Violation> {
         let session = &self.sessions[stream.session.unwrap()];
         let upstream = index_of(&stream.lease.holder);
         self.trace(|| format!("replica {}: closes a stream of {}", stream.node, session.digest));
         match session.may_move || session.is_split || session.home != Some(upstream) {
             true => Ok(()),
-            false => Err(format!("the room {} left {}", session.digest, NAMES[upstream])),
+            false => self.violation(
+                Rule::RoomsStay,
+                format!("the room {} left {}", session.digest, NAMES[upstream]),
+            ),
         }
     }
 
     /// A dead upstream must be left within two seconds, if the replicas can agree on it.
-    pub(crate) fn judge_kills(&self) -> Result<(), String> {
+    pub(crate) fn judge_kills(&self) -> Result<(), Violation> {
         for episode in &self.episodes {
             let Fault::UpstreamKilled(upstream) = episode.fault else { continue };
             if self.now != episode.begins + LAG || self.now >= episode.ends {
@@ -164,13 +188,14 @@ impl World {
             if self.nodes.iter().any(stays)
                 && !self.has_had(episode.begins - 2 * LAG, |it| it.hinders_store() || is_slow(it))
             {
-                return Err(format!("{} was killed 2 s ago, and is not gone", NAMES[upstream]));
+                let detail = format!("{} was killed 2 s ago, and is not gone", NAMES[upstream]);
+                return self.violation(Rule::KilledUpstreamsAreLeft, detail);
             }
         }
         Ok(())
     }
 
-    pub(crate) fn judge_the_end(&mut self) -> Result<(), String> {
+    pub(crate) fn judge_the_end(&mut self) -> Result<(), Violation> {
         let now = self.now;
         self.judge_drains()?;
         // A new replica knows only what the store has.
@@ -197,28 +222,30 @@ impl World {
                 _ => holders.iter().flatten().all(|holder| Some(holder) == first),
             };
             if !is_right {
-                return Err(format!("{digest} of {:?} is held at {holders:?}", session.home));
+                let detail = format!("{digest} of {:?} is held at {holders:?}", session.home);
+                return self.violation(Rule::ReplicasAgree, detail);
             }
         }
         self.nodes.pop();
         self.judge_sizes()
     }
 
-    fn judge_sizes(&self) -> Result<(), String> {
+    fn judge_sizes(&self) -> Result<(), Violation> {
         if let Some(node) = self.nodes.iter().find(|node| node.table.key_count() > MAX_KEYS) {
-            return Err(format!("a table has {} keys", node.table.key_count()));
+            let detail = format!("a table has {} keys", node.table.key_count());
+            return self.violation(Rule::SizesAreBounded, detail);
         }
         let is_stale = self.has_had(START, |fault| fault == Fault::StoreRestartsFromSnapshot);
         let tables = (self.nodes.len() + self.restarts) * (1 + usize::from(is_stale));
         match self.store.entries.len() {
             count if count > tables * MAX_KEYS + self.sessions.len() => {
-                Err(format!("the store has {count} entries"))
+                self.violation(Rule::SizesAreBounded, format!("the store has {count} entries"))
             }
             _ => Ok(()),
         }
     }
 
-    fn judge_drains(&self) -> Result<(), String> {
+    fn judge_drains(&self) -> Result<(), Violation> {
         for (upstream, name) in NAMES.into_iter().enumerate() {
             let draining =
                 self.nodes.iter().filter(|it| it.replica.is_draining("web", name)).count();
@@ -229,7 +256,8 @@ impl World {
             // A drain is lost with a replica that restarts before it could tell the others.
             let may_be_lost = draining == 0 && self.restarts > 0;
             if draining != if is_ordered { self.nodes.len() } else { 0 } && !may_be_lost {
-                return Err(format!("{draining} replicas drain {name}"));
+                let detail = format!("{draining} replicas drain {name}");
+                return self.violation(Rule::DrainsAreCarriedOut, detail);
             }
             let replica = &self.nodes[0].replica;
             let usage = replica.usage("web", name, self.now);
@@ -237,7 +265,8 @@ impl World {
                 replica.drains().any(|it| it.upstream == name && it.move_by.is_some());
             let has_streams = self.streams.iter().any(|it| index_of(&it.lease.holder) == upstream);
             if (is_evacuated && !usage.is_quiet()) || (has_streams && usage.is_quiet()) {
-                return Err(format!("the drain of {name} ends with {usage:?}"));
+                let detail = format!("the drain of {name} ends with {usage:?}");
+                return self.violation(Rule::DrainsAreCarriedOut, detail);
             }
         }
         Ok(())

@@ -16,6 +16,7 @@ mod world;
 
 use std::ops::Range;
 
+use judge::Violation;
 use world::World;
 
 /// A fault of release 0.2, put back to show that the simulation finds it.
@@ -38,11 +39,18 @@ fn variable(name: &str) -> Option<u64> {
 fn failures(
     seeds: impl Iterator<Item = u64>,
     defect: Option<Defect>,
-) -> impl Iterator<Item = String> {
-    let failure = move |seed| {
-        World::new(seed, defect).run().err().map(|it| format!("RINGWAY_SEED={seed}: {it}"))
-    };
-    seeds.filter_map(failure)
+) -> impl Iterator<Item = (u64, Violation)> {
+    seeds.filter_map(move |seed| Some((seed, World::new(seed, defect).run().err()?)))
+}
+
+/// Lists every seed, under the rule that it breaks.
+fn assert_none(mut failures: Vec<(u64, Violation)>) {
+    failures.sort_by_key(|(seed, violation)| (violation.rule, *seed));
+    for alike in failures.chunk_by(|(_, one), (_, other)| one.rule == other.rule) {
+        println!("{:?} is broken in {} histories:", alike[0].1.rule, alike.len());
+        alike.iter().for_each(|(seed, it)| println!("  RINGWAY_SEED={seed}: {}", it.detail));
+    }
+    assert!(failures.is_empty(), "{} histories fail", failures.len());
 }
 
 #[test]
@@ -52,13 +60,12 @@ fn no_key_leaves_an_upstream_that_is_not_gone_and_replicas_come_to_agree() {
         None => 0..variable("RINGWAY_HISTORIES").unwrap_or(1000),
     };
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
-    let failures: Vec<String> = std::thread::scope(|scope| {
+    assert_none(std::thread::scope(|scope| {
         let share = |first| seeds.clone().skip(first).step_by(threads);
-        let start = |seeds| scope.spawn(move || failures(seeds, None).take(10).collect::<Vec<_>>());
+        let start = |seeds| scope.spawn(move || failures(seeds, None).collect::<Vec<_>>());
         let running: Vec<_> = (0..threads).map(share).map(start).collect();
         running.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
-    });
-    assert!(failures.is_empty(), "{failures:#?}");
+    }));
 }
 
 #[test]
@@ -75,6 +82,7 @@ fn each_fault_of_the_last_release_is_found_when_it_is_put_back() {
         DoesNotWaitForStore,
     ] {
         let failure = failures(0..1000, Some(defect)).next();
-        println!("{defect:?}: {}", failure.unwrap_or_else(|| panic!("{defect:?} was not found")));
+        let (seed, violation) = failure.unwrap_or_else(|| panic!("{defect:?} was not found"));
+        println!("{defect:?}: RINGWAY_SEED={seed}: {}", violation.detail);
     }
 }

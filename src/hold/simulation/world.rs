@@ -8,6 +8,7 @@ use fastrand::Rng;
 use super::Defect;
 use super::constants::{FAULTS_END, NAMES, START};
 use super::faults::{self, Episode, Fault};
+use super::judge::Violation;
 use super::node::{SimulatedReplica, index_of};
 use super::session::Session;
 use super::store::{FromStore, ModelStore, StoredCopy, ToStore};
@@ -82,16 +83,20 @@ impl World {
         }
     }
 
-    pub(crate) fn run(mut self) -> Result<(), String> {
-        self.trace(|| format!("{} replicas, {:#?}", self.nodes.len(), self.episodes));
+    pub(crate) fn run(mut self) -> Result<(), Violation> {
+        self.trace(|| format!("{} replicas", self.nodes.len()));
+        for Episode { fault, begins, ends } in &self.episodes {
+            let [begins, ends] = [begins, ends].map(|time| (time - START) / MILLISECOND);
+            self.trace(|| format!("from {begins} to {ends}: {fault:?}"));
+        }
         let result = self.run_to_end();
         for open in self.waiting.drain(..).chain(self.streams.drain(..)) {
             open.lease.end(self.now);
         }
-        result.map_err(|cause| format!("at {} ms, {cause}", (self.now - START) / MILLISECOND))
+        result
     }
 
-    fn run_to_end(&mut self) -> Result<(), String> {
+    fn run_to_end(&mut self) -> Result<(), Violation> {
         while self.now < END {
             self.apply_faults();
             self.tick_nodes();
@@ -361,7 +366,7 @@ impl World {
         self.waiting.push(Use { node, session, purpose, lease, began: now });
     }
 
-    fn finish_requests(&mut self) -> Result<(), String> {
+    fn finish_requests(&mut self) -> Result<(), Violation> {
         let now = self.now;
         let mut result = Ok(());
         for mut request in std::mem::take(&mut self.waiting) {
@@ -396,7 +401,7 @@ impl World {
     }
 
     /// Closes the streams whose upstream has died or whose key has moved, as a worker does.
-    fn follow_streams(&mut self) -> Result<(), String> {
+    fn follow_streams(&mut self) -> Result<(), Violation> {
         let now = self.now;
         let mut result = Ok(());
         for stream in std::mem::take(&mut self.streams) {
