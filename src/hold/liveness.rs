@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::holder::{Doubt, Standing};
 use super::{MILLISECOND, SECOND, Time};
 
-/// Refusals must last this long, so that a moment of bad network moves nothing.
+/// Refusals must last this long with no replica reaching the upstream, so that a moment of bad
+/// network moves nothing.
 const MIN_REFUSAL: Time = 500 * MILLISECOND;
 /// How long requests wait for the replicas to agree on an upstream that refuses connections. It
 /// outlasts the time that it takes to notice that another replica has stopped.
@@ -38,6 +39,8 @@ pub(crate) struct Evidence {
     pub sight: Option<Sight>,
     /// The reports of the other replicas are current and complete.
     pub are_peers_known: bool,
+    /// The last moment at which news from them would have been heard.
+    pub peers_known_at: Time,
     pub is_listed_by_peer: bool,
     pub is_reached_by_peer: bool,
     pub is_gone_for_peer: bool,
@@ -125,8 +128,9 @@ impl Liveness {
 
     /// For an upstream that no replica reaches.
     fn gone_at(&self, evidence: Evidence, rules: MoveRules, now: Time) -> Time {
-        // A replica that has just started takes the word of those that watched it go.
-        if evidence.is_gone_for_peer && !self.was_ever_reached {
+        // A replica that has just started, or has not discovered the upstream, takes the word of
+        // those that watched it go.
+        if evidence.is_gone_for_peer && (!self.was_ever_reached || evidence.sight.is_none()) {
             return now;
         }
         // It was removed before this replica started, and nothing can bring it back but a reload.
@@ -136,8 +140,10 @@ impl Liveness {
         let move_after = rules.move_after.as_micros() as Time;
         let recovered = evidence.last_outage.map_or(0, |at| at + RECOVERY_WAIT.min(move_after));
         let timed_out = (self.reached_at + move_after).max(recovered);
-        match self.refusing_since.filter(|_| !rules.wait_for_restart) {
-            Some(since) => timed_out.min(since + MIN_REFUSAL),
+        // What the others reported before the refusals began says nothing about them.
+        let counts = |since: &Time| !rules.wait_for_restart && evidence.peers_known_at >= *since;
+        match self.refusing_since.filter(counts) {
+            Some(since) => timed_out.min(since.max(self.reached_at) + MIN_REFUSAL),
             None => timed_out,
         }
     }

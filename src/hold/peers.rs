@@ -30,6 +30,8 @@ pub(crate) struct Peers {
     peers: Vec<PeerReplica>,
     /// `None` without a store, or before it was first reached.
     listening: Option<Listening>,
+    /// Until then, a store that has not been heard yet may only be far away.
+    awaited_until: Time,
 }
 
 impl Peers {
@@ -54,8 +56,13 @@ impl Peers {
         self.listening.is_some()
     }
 
+    pub(crate) fn join_store(&mut self, now: Time) {
+        self.awaited_until = now + MAX_SILENCE;
+    }
+
     pub(crate) fn leave_store(&mut self) {
         self.listening = None;
+        self.awaited_until = 0;
     }
 
     pub(crate) fn forget_stopped(&mut self, now: Time) {
@@ -68,10 +75,15 @@ impl Peers {
     /// store takes itself to be alone still.
     pub(crate) fn are_known(&self, now: Time) -> bool {
         match self.listening {
-            None => true,
+            None => now >= self.awaited_until,
             Some(listening) if now > listening.until + MAX_SILENCE => self.peers.is_empty(),
             Some(listening) => now >= listening.since + INTRODUCTION,
         }
+    }
+
+    /// The last moment at which news from the others would have been heard.
+    pub(crate) fn known_at(&self, now: Time) -> Time {
+        self.listening.filter(|_| !self.peers.is_empty()).map_or(now, |it| it.until)
     }
 
     pub(crate) fn reports(&self) -> impl Iterator<Item = &Report> {

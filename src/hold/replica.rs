@@ -202,6 +202,11 @@ impl Replica {
         self.groups.values().any(|group| group.upstreams.values().any(|it| it.report.gone))
     }
 
+    /// For when it is given a store, on which there may be other replicas.
+    pub(crate) fn join_store(&mut self, now: Time) {
+        self.peers.join_store(now);
+    }
+
     /// For when a reload has removed the store.
     pub(crate) fn leave_store(&mut self) {
         self.peers.leave_store();
@@ -333,6 +338,7 @@ impl GroupState {
             let mut evidence = Evidence {
                 sight: state.sight,
                 are_peers_known,
+                peers_known_at: peers.known_at(now),
                 last_outage: self.last_outage,
                 is_group_static: self.group.is_static.load(Relaxed),
                 ..Evidence::default()

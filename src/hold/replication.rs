@@ -203,7 +203,8 @@ impl Table {
     }
 
     /// Takes what the store has announced, or what a load has read. That may be older than what the
-    /// table has, so any difference but a later move is checked with the store first.
+    /// table has, so a difference is checked with the store first, unless it is a later move, or a
+    /// learned key in place of a guess.
     pub(super) fn take_copy(&self, digest: Digest, stored: &Stored, lifetime: Time, now: Time) {
         self.edit(digest, now, |slot| {
             let record = self.record_of(stored);
@@ -229,14 +230,28 @@ impl Table {
                     self.extend(slot, now + lifetime);
                 }
                 (Some(entry), Some(record))
-                    if record.is_later_than(&entry.record)
-                        && record.beats(&entry.record)
-                        && !is_unconfirmed =>
+                    if record.is_later_than(&entry.record) && record.beats(&entry.record) =>
                 {
                     slot.set_record(record);
                     self.extend(slot, now + lifetime);
                 }
-                (Some(entry), None) if *stored == Stored::Absent && !entry.is_first_hand => {
+                // A guess could be evicted before the store has answered, and this news with it.
+                (Some(entry), Some(record))
+                    if is_ranked
+                        && record.rank == Rank::Learned
+                        && entry.record.rank < Rank::Learned =>
+                {
+                    if self.resolve_conflict(slot, record, is_ranked) {
+                        self.extend(slot, now + lifetime);
+                    }
+                    ask_again(slot, None);
+                }
+                // Only guesses are deleted without a mark, so this says nothing of a learned key.
+                (Some(entry), None)
+                    if *stored == Stored::Absent
+                        && !entry.is_first_hand
+                        && entry.record.rank < Rank::Learned =>
+                {
                     slot.remove(None);
                 }
                 (Some(_), _) => ask_again(slot, None),

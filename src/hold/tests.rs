@@ -30,6 +30,17 @@ impl TestReplica {
         Self { replica: Replica::new(id), table: group.table().unwrap(), group, now: START }
     }
 
+    fn with_store() -> Self {
+        let process = Self::new(1);
+        process.table.set_has_store(true, START);
+        process
+    }
+
+    /// Takes in another replica's write.
+    fn hear(&self, number: usize, record: KeyRecord) {
+        self.table.take_copy(key(number), &Stored::Ranked(record), 600 * SECOND, self.now);
+    }
+
     fn holder(&self, name: &str) -> Arc<Holder> {
         self.group.holders.named(name)
     }
@@ -122,9 +133,8 @@ fn in_a_static_group_an_upstream_that_no_replica_lists_is_gone_after_a_second() 
 
 #[test]
 fn where_ids_are_learned_only_a_learned_key_leaves_a_mark_in_the_store_when_it_ends() {
-    let process = TestReplica::new(1);
+    let process = TestReplica::with_store();
     let table = &process.table;
-    table.set_has_store(true, START);
     table.learn(key(0), START, &process.holder("a"), Holder::is_gone).end(START);
     process.claim(1, "a").stop_waiting(START);
     process.claim(1, "a").end(START);
@@ -155,6 +165,74 @@ fn a_replica_that_cannot_hear_its_peers_believes_only_refusals_that_last_for_mov
     assert_eq!(process.pass(120_000, Some(Sight::Down)), Standing::InDoubt);
     assert_eq!(process.pass(29_000, Some(Sight::Refusing)), Standing::InDoubt);
     assert_eq!(process.pass(2000, Some(Sight::Refusing)), Standing::Gone);
+}
+
+#[test]
+fn a_replica_that_has_not_discovered_an_upstream_leaves_it_when_its_peers_do() {
+    let [mut process, mut peer] = [1, 2].map(TestReplica::new);
+    process.pass(100, None);
+    for (sight, standing) in [(Sight::Up, Standing::InDoubt), (Sight::Refusing, Standing::Gone)] {
+        peer.pass(1000, Some(sight));
+        process.replica.receive(peer.replica.report(), process.now);
+        assert_eq!(process.pass(1500, None), standing);
+    }
+}
+
+#[test]
+fn one_replicas_refusals_and_a_moment_of_anothers_silence_move_nothing() {
+    let [mut process, mut peer] = [1, 2].map(TestReplica::new);
+    peer.pass(100, Some(Sight::Up));
+    process.pass_listening(5000, Sight::Refusing, Some(&peer));
+    peer.pass(100, Some(Sight::Down));
+    process.replica.receive(peer.replica.report(), process.now);
+    assert_eq!(process.pass(400, Some(Sight::Refusing)), Standing::InDoubt);
+    assert_eq!(process.pass(100, Some(Sight::Refusing)), Standing::Gone);
+}
+
+#[test]
+fn refusals_that_begin_after_the_store_was_last_heard_are_not_judged_by_old_reports() {
+    let [mut process, mut peer] = [1, 2].map(TestReplica::new);
+    peer.pass(100, Some(Sight::Down));
+    process.pass_listening(2000, Sight::Up, Some(&peer));
+    assert_eq!(process.pass(900, Some(Sight::Refusing)), Standing::Deciding);
+    assert_eq!(process.pass_listening(500, Sight::Refusing, Some(&peer)), Standing::Gone);
+}
+
+#[test]
+fn a_new_replica_gives_its_store_time_to_answer_before_it_takes_itself_to_be_alone() {
+    let mut process = TestReplica::new(1);
+    process.replica.join_store(START);
+    assert_eq!(process.pass(1400, Some(Sight::Refusing)), Standing::Deciding);
+    assert_eq!(process.pass(500, Some(Sight::Refusing)), Standing::Gone);
+}
+
+#[test]
+fn a_learned_key_that_is_announced_replaces_a_guess_at_once() {
+    let process = TestReplica::with_store();
+    process.hear(0, KeyRecord::new(&process.holder("a"), Rank::Placed));
+    process.hear(0, KeyRecord::new(&process.holder("b"), Rank::Learned));
+    assert_eq!(process.place_of(0).as_deref(), Some("b"));
+}
+
+#[test]
+fn the_deletion_of_another_replicas_guess_does_not_end_a_learned_key() {
+    let process = TestReplica::with_store();
+    process.hear(0, KeyRecord::new(&process.holder("a"), Rank::Learned));
+    process.hear(0, KeyRecord::new(&process.holder("b"), Rank::Placed));
+    process.table.take_copy(key(0), &Stored::Absent, 0, START);
+    assert_eq!(process.place_of(0).as_deref(), Some("a"));
+}
+
+#[test]
+fn a_move_is_followed_at_once_even_while_a_write_of_the_key_is_under_way() {
+    let process = TestReplica::with_store();
+    let record = KeyRecord::new(&process.holder("a"), Rank::Reused);
+    process.hear(0, record.clone());
+    let mut stream = process.claim(0, "a");
+    stream.begin_stream(START);
+    assert_eq!(process.table.next_writes(outbox::Priority::Urgent, 10, START).len(), 1);
+    process.hear(0, record.moved_to(&process.holder("b")));
+    assert!(stream.has_moved(START));
 }
 
 #[test]

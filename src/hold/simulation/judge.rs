@@ -5,7 +5,9 @@ use super::faults::Fault;
 use super::node::{SimulatedReplica, index_of};
 use super::session::Session;
 use super::world::{Purpose, Use, World};
-use crate::hold::{MILLISECOND, SECOND, Sight, Time};
+use crate::hold::record::{KeyRecord, Stored};
+use crate::hold::store::format;
+use crate::hold::{Digest, Holders, Lease, MILLISECOND, Rank, SECOND, Sight, Table, Time};
 
 /// How old a replica's knowledge can be: a health check's interval, and a report's way.
 const LAG: Time = 2 * SECOND;
@@ -55,16 +57,18 @@ impl World {
             let Session { digest, home: Some(home), is_room, .. } = self.sessions[index] else {
                 continue;
             };
-            let knows = |node: &SimulatedReplica| {
-                node.table.holder_of(digest, self.now).is_some_and(|it| index_of(&it) == home)
-            };
             let is_forgotten = || {
-                !self.nodes.iter().any(knows)
-                    && self.store.upstream_of(digest, self.now).as_deref() != Some(NAMES[home])
+                !self.nodes.iter().any(|node| self.has_heard_of(node, digest))
+                    && !self.store.get(digest, self.now).text.starts_with(Rank::Learned.name())
             };
             self.sessions[index].may_move |=
                 gone[home] || (may_be_forgotten && !is_room && is_forgotten());
         }
+    }
+
+    /// A replica that has only guessed an id's home, even rightly, has not heard of the session.
+    fn has_heard_of(&self, node: &SimulatedReplica, digest: Digest) -> bool {
+        node.table.rank_of(digest, self.now) == Some(Rank::Learned)
     }
 
     fn may_be_gone(&mut self, upstream: usize) -> bool {
@@ -119,10 +123,8 @@ impl World {
     pub(crate) fn judge_arrival(&mut self, request: &Use) -> Result<(), Violation> {
         let Some(index) = request.session else { return Ok(()) };
         let upstream = index_of(&request.lease.holder);
-        let Use { node, purpose, .. } = *request;
-        self.trace(|| {
-            format!("replica {node}: {purpose:?} {} at {}", request.lease.digest, NAMES[upstream])
-        });
+        let Use { node, purpose, lease: Lease { digest, .. }, .. } = *request;
+        self.trace(|| format!("replica {node}: {purpose:?} {digest} at {}", NAMES[upstream]));
         let has_members = self
             .streams
             .iter()
@@ -130,11 +132,21 @@ impl World {
         let was_ever_hindered = self.was_store_hindered(START);
         let is_hindered = self.was_store_hindered(request.began - 2 * LAG);
         let is_crowded = self.has_had(START, |fault| fault == Fault::MadeUpIds);
-        let is_stored = self.store.upstream_of(request.lease.digest, self.now).is_some();
+        let is_stored = self.store.upstream_of(digest, self.now).is_some();
+        let is_known = self.has_heard_of(&self.nodes[node], digest);
+        let has_rival = purpose == Purpose::OpenStream && is_hindered && self.has_rival(request);
         let session = &mut self.sessions[index];
         session.has_reached_client = true;
+        if purpose == Purpose::OpenStream {
+            // A replica without the room's record has placed it afresh. Nothing tells it whether the
+            // members that the old record has are still there, should that record come back.
+            let origin = request.lease.table().read(digest, self.now, |it| it.record.origin);
+            let is_afresh = session.origin.is_some() && session.origin != origin;
+            session.is_split |= has_rival || (is_afresh && was_ever_hindered);
+            session.origin = origin;
+        }
         if session.home == Some(upstream) {
-            session.known_to |= 1 << node;
+            session.known_to |= u8::from(is_known) << node;
             return Ok(());
         }
         let may_be_elsewhere = match (session.home, session.is_room) {
@@ -161,6 +173,22 @@ impl World {
         Ok(())
     }
 
+    /// Whether the store or a replica has the room elsewhere, by a record that members do not beat:
+    /// one with members of its own, or of a move that the request's replica has missed.
+    fn has_rival(&self, request: &Use) -> bool {
+        let Lease { digest, ref holder, .. } = request.lease;
+        let record_in = |table: &Table| table.read(digest, self.now, |it| it.record.clone());
+        let Some(own) = record_in(request.lease.table()) else { return false };
+        let own = KeyRecord { rank: Rank::Streaming, ..own };
+        let text = self.store.get(digest, self.now).text;
+        let stored = match format::parse(text.as_bytes(), &Holders::default()) {
+            Stored::Ranked(record) => Some(record),
+            _ => None,
+        };
+        let mut records = self.nodes.iter().filter_map(|node| record_in(&node.table)).chain(stored);
+        records.any(|other| other.holder.name != holder.name && !own.beats(&other))
+    }
+
     pub(crate) fn judge_closing(&self, stream: &Use) -> Result<(), Violation> {
         let session = &self.sessions[stream.session.unwrap()];
         let upstream = index_of(&stream.lease.holder);
@@ -174,7 +202,8 @@ impl World {
         }
     }
 
-    /// A dead upstream must be left within two seconds, if the replicas can agree on it.
+    /// A dead upstream must be left within two seconds, if a replica has discovered it and the
+    /// replicas can agree on it.
     pub(crate) fn judge_kills(&self) -> Result<(), Violation> {
         for episode in &self.episodes {
             let Fault::UpstreamKilled(upstream) = episode.fault else { continue };
@@ -182,10 +211,12 @@ impl World {
                 continue;
             }
             let is_slow = |it| matches!(it, Fault::ReplicaRestart(_) | Fault::StoreFar);
-            let is_unknown = |node: &SimulatedReplica| node.sights[upstream].is_none();
-            let stays =
-                |node: &SimulatedReplica| !is_unknown(node) && !node.holder(upstream).is_gone();
-            if self.nodes.iter().any(stays)
+            let was_unknown = |replica| {
+                upstream + 1 == NAMES.len()
+                    && self.has_had(episode.begins + 1, |it| it == Fault::LateDiscovery(replica))
+            };
+            if !(0..self.nodes.len()).all(was_unknown)
+                && self.nodes.iter().any(|node| !node.holder(upstream).is_gone())
                 && !self.has_had(episode.begins - 2 * LAG, |it| it.hinders_store() || is_slow(it))
             {
                 let detail = format!("{} was killed 2 s ago, and is not gone", NAMES[upstream]);

@@ -39,8 +39,10 @@ impl SimulatedReplica {
         group.set_limits(Some(Limits { hold_for, max_keys: MAX_KEYS, learns: true }));
         let table = group.table().unwrap();
         table.set_has_store(true, now);
+        let mut replica = Replica::new(id);
+        replica.join_store(now);
         Self {
-            replica: Replica::new(id),
+            replica,
             table,
             group,
             sights: [None; NAMES.len()],

@@ -13,7 +13,9 @@ pub(crate) struct Session {
     pub may_move: bool,
     /// A replica that could not know better has opened the room at a second upstream.
     pub is_split: bool,
-    /// A bit for each replica that has served it at its home.
+    /// Of the record under which the room's last member joined.
+    pub origin: Option<u32>,
+    /// A bit for each replica that has served it at its home, and not by a guess.
     pub known_to: u8,
     pub has_reached_client: bool,
     pub has_ended: bool,
@@ -27,6 +29,7 @@ impl Session {
             home: None,
             may_move: false,
             is_split: false,
+            origin: None,
             known_to: 0,
             has_reached_client: true,
             has_ended: false,
