@@ -9,7 +9,7 @@ use futures_util::future::try_join_all;
 use redis::aio::MultiplexedConnection;
 use redis::cluster_async::ClusterConnection;
 use redis::cluster_routing::{Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr};
-use redis::{Cmd, FromRedisValue, PushInfo, PushKind, RedisResult, Value, cmd};
+use redis::{Cmd, FromRedisValue, ParsingError, PushInfo, PushKind, RedisResult, Value, cmd};
 use tokio::sync::mpsc;
 
 use super::format::{RedisKeyNames, SWAP_SCRIPT, StoreMessage};
@@ -70,8 +70,20 @@ pub(crate) struct Swap {
     pub millis: u64,
 }
 
-/// The entry's text, its milliseconds left, and the outcome.
-pub(crate) type SwapReply = (Vec<u8>, i64, String);
+pub(crate) enum SwapReply {
+    Replaced { millis: i64 },
+    Kept { text: Vec<u8>, millis: i64, refusal: Option<String> },
+}
+
+impl FromRedisValue for SwapReply {
+    fn from_redis_value(value: Value) -> Result<Self, ParsingError> {
+        if let Value::Int(millis) = value {
+            return Ok(Self::Replaced { millis });
+        }
+        let (text, millis, outcome): (_, _, String) = FromRedisValue::from_redis_value(value)?;
+        Ok(Self::Kept { text, millis, refusal: (outcome != "kept").then_some(outcome) })
+    }
+}
 
 pub(crate) struct Loaded {
     pub value: Option<Vec<u8>>,

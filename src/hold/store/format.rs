@@ -27,34 +27,55 @@ const UNREADABLE: &str = "?";
 /// end are all this one step. It reads and announces even while the store refuses writes.
 ///
 /// The arguments are the channel, the writer's id, and for each entry the text that it expects, the
-/// text that it wants and the milliseconds to keep that for. For each entry it returns the text
-/// that it then has, its milliseconds left, and `replaced`, `kept` or the store's refusal.
+/// text that it wants and the milliseconds to keep that for. For an entry that it has replaced, it
+/// returns the milliseconds left. For any other it returns the entry's text, its milliseconds left,
+/// and `kept` or the store's refusal.
+///
+/// `restore` is a short way to the same result, for the refill of an emptied store. What it writes
+/// is no news, so it is not repeated for release 0.2.
 pub(crate) const SWAP_SCRIPT: &str = r"
 local replies, records, entries = {}, {'records ' .. ARGV[2]}, {}
-for i = 1, #KEYS / 2 do
-  local key, rank_key = KEYS[2 * i - 1], KEYS[2 * i]
-  local expected, wanted, time = ARGV[3 * i], ARGV[3 * i + 1], ARGV[3 * i + 2]
+
+local function restore(key, rank_key, entry, wanted, time)
+  local result = redis.pcall('SET', rank_key, wanted, 'PX', time, 'NX')
+  if not result or result.err then return end
+  if not redis.call('SET', key, entry, 'PX', time, 'NX') then
+    redis.call('DEL', rank_key)
+    return
+  end
+  records[#records + 1] = time .. ' ' .. key .. '\n' .. wanted
+  return tonumber(time)
+end
+
+local function swap(key, rank_key, entry, expected, wanted, time)
   local value, rank = unpack(redis.call('MGET', key, rank_key))
   local left, found, outcome = redis.call('PTTL', key), value, 'kept'
   if left == -2 then found = rank == 'ended' and rank or ''
   elseif not value or string.sub(value, 1, 2) ~= '1:' then found = '?'
   elseif rank and string.sub(rank, -#value - 1) == ' ' .. value then found = rank end
-  local entry = string.match(wanted, '^%S+ %S+ %S+ (.*)')
   local replaces = found ~= wanted and found ~= '?' and (found == '' or found == expected)
   if replaces or (found == wanted and entry and left < time - 100) then
     if entry and left > tonumber(time) then time = string.format('%d', left) end
     local result
     if wanted == '' then result = redis.pcall('DEL', rank_key)
     else result = redis.pcall('SET', rank_key, wanted, 'PX', time) end
-    if type(result) == 'table' and result.err then outcome = result.err
+    if type(result) == 'table' and result.err then outcome, replaces = result.err, false
     else
       if entry then redis.call('SET', key, entry, 'PX', time) else redis.call('DEL', key) end
-      found, left, outcome = wanted, tonumber(time), replaces and 'replaced' or 'kept'
+      left = tonumber(time)
     end
     records[#records + 1] = time .. ' ' .. key .. '\n' .. wanted
     if entry then entries[#entries + 1] = '+' .. time .. ' ' .. key .. '\n' .. entry end
   end
-  replies[i] = {found, left, outcome}
+  return replaces and left or {found, left, outcome}
+end
+
+for i = 1, #KEYS / 2 do
+  local key, rank_key = KEYS[2 * i - 1], KEYS[2 * i]
+  local expected, wanted, time = ARGV[3 * i], ARGV[3 * i + 1], ARGV[3 * i + 2]
+  local entry = string.match(wanted, '1:.*')
+  replies[i] = entry and wanted == expected and restore(key, rank_key, entry, wanted, time)
+    or swap(key, rank_key, entry, expected, wanted, time)
 end
 if #records > 1 then redis.call('PUBLISH', ARGV[1], table.concat(records, '\n')) end
 for _, entry in ipairs(entries) do redis.call('PUBLISH', ARGV[1], entry) end
@@ -167,7 +188,7 @@ impl<'a> StoreMessage<'a> {
         format!("replica {}", serde_json::to_string(report).unwrap_or_default())
     }
 
-    /// Each write is repeated in the form that release 0.2 reads, marked with a plus sign.
+    /// Writes are repeated in the form that release 0.2 reads, marked with a plus sign.
     pub(crate) fn is_repetition(message: &[u8]) -> bool {
         message.starts_with(b"+")
     }

@@ -136,17 +136,20 @@ impl<'a> Synchronizer<'a> {
             return;
         };
         let now = micros_now();
-        for (write, (text, millis, outcome)) in writes.iter().zip(replies) {
-            let outcome = match outcome.as_str() {
-                "kept" => SwapOutcome::Kept,
-                "replaced" => SwapOutcome::Replaced,
-                refusal => {
-                    store.set_writable(Err(refusal));
+        for (write, reply) in writes.iter().zip(replies) {
+            let (stored, millis, outcome) = match reply {
+                SwapReply::Replaced { millis } => {
+                    (write.wanted.clone(), millis, SwapOutcome::Replaced)
+                }
+                SwapReply::Kept { text, millis, refusal: None } => {
+                    (format::parse(&text, &table.holders), millis, SwapOutcome::Kept)
+                }
+                SwapReply::Kept { text, millis, refusal: Some(refusal) } => {
+                    store.set_writable(Err(&refusal));
                     self.last_refusal = Some(Instant::now());
-                    SwapOutcome::Refused
+                    (format::parse(&text, &table.holders), millis, SwapOutcome::Refused)
                 }
             };
-            let stored = format::parse(&text, &table.holders);
             let reply = WriteReply { stored, lifetime: format::lifetime_of(millis), outcome };
             table.take_reply(write, &reply, now);
         }

@@ -144,6 +144,20 @@ async fn an_entry_has_the_documented_form() {
 }
 
 #[tokio::test]
+async fn a_refill_is_announced_in_batches() {
+    let (backends, redis) = (servers(), Redis::running().await);
+    let ringway = replica("a", &backends, &redis, LEARN).await;
+    begin_sessions(&ringway, "session", 200).await;
+    redis.wait_for_entries(200).await;
+    let (published, began) = (redis.calls("publish").await, std::time::Instant::now());
+    redis.ask("FLUSHALL").await;
+    redis.wait_for_entries(200).await;
+    let batches = redis.calls("publish").await - published;
+    // The replica also publishes two reports a second.
+    assert!((batches as f64) < 100.0 + 2.0 * began.elapsed().as_secs_f64(), "{batches}");
+}
+
+#[tokio::test]
 async fn what_this_release_cannot_read_is_left_alone_and_fails_nothing() {
     for (write, read, value) in [("SET", "GET", "2:b"), ("RPUSH", "LPOP", "1:b")] {
         let (backends, redis) = (servers(), Redis::running().await);
