@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::{TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 
 use super::connect::StoreError;
@@ -13,6 +14,8 @@ use crate::hold::outbox::Priority;
 use crate::hold::{Digest, Table};
 use crate::runtime::clock::micros_now;
 
+/// Enough that the store has work while this thread takes in the last keys.
+const LOADS_AT_ONCE: usize = 3;
 /// Between samples of the store. One that lacks a key leads to a check of all keys.
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
 const SAMPLE_SIZE: usize = 250;
@@ -46,15 +49,13 @@ async fn load_server(
     shared: &Shared,
     slot: u16,
 ) -> Result<(), StoreError> {
-    let (mut cursor, mut keys) = connection.scan(slot, 0).await?;
-    while cursor != 0 {
-        // The store scans on while this thread takes in the last keys.
-        let (loaded, scanned) =
-            tokio::join!(load_keys(connection, shared, keys), connection.scan(slot, cursor));
-        loaded?;
-        (cursor, keys) = scanned?;
-    }
-    load_keys(connection, shared, keys).await
+    let scans = stream::try_unfold(Some(0), |cursor| async move {
+        let Some(cursor) = cursor else { return Ok(None) };
+        let (next, keys) = connection.scan(slot, cursor).await?;
+        Ok(Some((keys, (next != 0).then_some(next))))
+    });
+    let loads = scans.map_ok(|keys| load_keys(connection, shared, keys));
+    loads.try_buffer_unordered(LOADS_AT_ONCE).try_collect().await
 }
 
 async fn load_keys(
