@@ -33,8 +33,21 @@ const UNREADABLE: &str = "?";
 ///
 /// `restore` is a short way to the same result, for the refill of an emptied store. What it writes
 /// is no news, so it is not repeated for release 0.2.
+///
+/// Messages stay under 16 KiB. Valkey 9.1.0 garbles a longer one that goes back to its own publisher.
 pub(crate) const SWAP_SCRIPT: &str = r"
-local replies, records, entries = {}, {'records ' .. ARGV[2]}, {}
+local replies, records, size, entries = {}, {}, 0, {}
+
+local function publish_records()
+  redis.call('PUBLISH', ARGV[1], 'records ' .. ARGV[2] .. '\n' .. table.concat(records, '\n'))
+  records, size = {}, 0
+end
+
+local function announce(key, wanted, time)
+  local record = time .. ' ' .. key .. '\n' .. wanted
+  records[#records + 1], size = record, size + #record
+  if size > 8000 then publish_records() end
+end
 
 local function restore(key, rank_key, entry, wanted, time)
   local result = redis.pcall('SET', rank_key, wanted, 'PX', time, 'NX')
@@ -43,7 +56,7 @@ local function restore(key, rank_key, entry, wanted, time)
     redis.call('DEL', rank_key)
     return
   end
-  records[#records + 1] = time .. ' ' .. key .. '\n' .. wanted
+  announce(key, wanted, time)
   return tonumber(time)
 end
 
@@ -64,7 +77,7 @@ local function swap(key, rank_key, entry, expected, wanted, time)
       if entry then redis.call('SET', key, entry, 'PX', time) else redis.call('DEL', key) end
       left = tonumber(time)
     end
-    records[#records + 1] = time .. ' ' .. key .. '\n' .. wanted
+    announce(key, wanted, time)
     if entry then entries[#entries + 1] = '+' .. time .. ' ' .. key .. '\n' .. entry end
   end
   return replaces and left or {found, left, outcome}
@@ -77,7 +90,7 @@ for i = 1, #KEYS / 2 do
   replies[i] = entry and wanted == expected and restore(key, rank_key, entry, wanted, time)
     or swap(key, rank_key, entry, expected, wanted, time)
 end
-if #records > 1 then redis.call('PUBLISH', ARGV[1], table.concat(records, '\n')) end
+if size > 0 then publish_records() end
 for _, entry in ipairs(entries) do redis.call('PUBLISH', ARGV[1], entry) end
 return replies";
 

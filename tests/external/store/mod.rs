@@ -158,6 +158,23 @@ async fn a_refill_is_announced_in_batches() {
 }
 
 #[tokio::test]
+async fn valkey_is_refilled_with_full_batches() {
+    let (backends, mut redis) = (servers(), Redis::stopped());
+    redis.program = "valkey-server";
+    redis.start(&[]).await;
+    let ringway = replica("a", &backends, &redis, LEARN).await;
+    begin_sessions(&ringway, "session", 500).await;
+    redis.wait_for_entries(500).await;
+    let connections = redis.calls("subscribe").await;
+    redis.ask("FLUSHALL").await;
+    redis.wait_for_entries(500).await;
+    // The reply to this write comes after those to the refill.
+    begin_sessions(&ringway, "last", 1).await;
+    redis.wait_for_entries(501).await;
+    assert_eq!(redis.calls("subscribe").await, connections);
+}
+
+#[tokio::test]
 async fn what_this_release_cannot_read_is_left_alone_and_fails_nothing() {
     for (write, read, value) in [("SET", "GET", "2:b"), ("RPUSH", "LPOP", "1:b")] {
         let (backends, redis) = (servers(), Redis::running().await);
