@@ -60,7 +60,7 @@ pub(crate) async fn connect(
             was_reused: false,
         });
     }
-    let logs_in = prepared.checked.has_credentials && authenticates_connection(&head.headers);
+    let logs_in = logs_in(exchange, head, prepared, upstream);
     let private = exchange.client().private_connections(upstream, logs_in);
     let is_repeatable = head.method.is_idempotent() && exchange.upload().is_small();
     let needs = ConnectionNeeds {
@@ -89,6 +89,21 @@ pub(crate) async fn connect(
         Err(client_left) => SendError::new(client_left, Delivery::Final),
     };
     Err(FailedAttempt { error, was_reused: false })
+}
+
+/// Whether the request, as the upstream will get it, logs in on its connection.
+fn logs_in(
+    exchange: &mut Exchange,
+    head: &request::Parts,
+    prepared: &PreparedRequest,
+    upstream: &LocalUpstream,
+) -> bool {
+    let is_by_client = prepared.checked.has_credentials
+        && head.headers.get_all(header::AUTHORIZATION).iter().any(authenticates_connection);
+    is_by_client
+        || exchange.edits().is_some_and(|edits| {
+            edits.credentials(&upstream.shared.name).any(|it| authenticates_connection(&it))
+        })
 }
 
 /// Waits until the upstream has fewer than `max_in_flight` requests. An attempt that reconnects

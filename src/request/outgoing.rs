@@ -1,7 +1,7 @@
 //! Makes a client's head the one that an upstream gets, in place.
 
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, header};
+use http::{HeaderValue, Method, header};
 
 use super::head::{CheckedHead, FieldsToRemove, host_of, is_passed_on};
 use super::origin::{Origin, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO};
@@ -72,13 +72,11 @@ pub(crate) fn spend_forward(head: &mut Parts) -> bool {
     true
 }
 
-/// Whether the request uses a scheme such as NTLM, which authenticates the whole connection.
-pub(crate) fn authenticates_connection(headers: &HeaderMap) -> bool {
-    headers.get_all(header::AUTHORIZATION).iter().any(|credentials| {
-        let scheme =
-            credentials.as_bytes().split(u8::is_ascii_whitespace).next().unwrap_or_default();
-        ["ntlm", "negotiate", "kerberos", "nego2"]
-            .iter()
-            .any(|it| scheme.eq_ignore_ascii_case(it.as_bytes()))
-    })
+/// Whether a value of `Authorization` has a scheme such as NTLM, which authenticates the whole
+/// connection.
+pub(crate) fn authenticates_connection(credentials: &HeaderValue) -> bool {
+    let scheme = credentials.as_bytes().split(u8::is_ascii_whitespace).next().unwrap_or_default();
+    ["ntlm", "negotiate", "kerberos", "nego2"]
+        .iter()
+        .any(|it| scheme.eq_ignore_ascii_case(it.as_bytes()))
 }

@@ -50,6 +50,12 @@ impl HeaderEdits {
         self.request.iter().map(|field| field.name.clone()).collect()
     }
 
+    /// The values that rules give `Authorization`.
+    pub(crate) fn credentials(&self, upstream: &str) -> impl Iterator<Item = HeaderValue> {
+        let fields = self.request.iter().filter(|field| field.name == header::AUTHORIZATION);
+        fields.flat_map(|field| &field.lines).filter_map(|line| line.value(upstream))
+    }
+
     /// Makes the changes that are the same for every attempt.
     pub(crate) fn begin_request(&mut self, head: &mut Parts) {
         if let Some(prefix) = &self.prefix

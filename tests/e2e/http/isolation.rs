@@ -35,6 +35,15 @@ async fn a_connection_that_a_client_logged_in_on_serves_that_client_alone() {
 }
 
 #[tokio::test]
+async fn a_login_that_a_rule_writes_keeps_its_connection_private_too() {
+    let rule = "request_headers.set = { Authorization = '{header:X-Login}' }";
+    let mut rig = Rig::start((H1, H1), "", rule).await;
+    let (mut user, mut stranger) = (rig.connect().await, rig.connect().await);
+    let own = rig.port_for(&mut user, "GET", &[("x-login", "NTLM TlRMTVNTUAAB")]).await;
+    assert_ne!(rig.port_for(&mut stranger, "GET", &[]).await, own);
+}
+
+#[tokio::test]
 async fn the_steps_of_a_login_on_one_connection_reach_one_upstream_of_a_pool_without_a_key() {
     let backends = Backend::several(["a", "b", "c"]);
     for balance in ["round_robin", "least_load"] {
