@@ -9,7 +9,7 @@ mod socket;
 mod task;
 
 pub(crate) use accept::{Acceptor, ListenSocket};
-pub(crate) use buffered::{BufferedSocket, Hangup, Transport, trim_spare_buffers};
+pub(crate) use buffered::{BufferedSocket, Hangup, Transport, leftovers_sent, trim_spare_buffers};
 pub(crate) use deadline::Deadline;
 pub(crate) use offload::Offload;
 pub(crate) use quota::{Quota, next_turn};

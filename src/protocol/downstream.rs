@@ -37,7 +37,15 @@ impl Downstream {
     }
 
     /// With `is_last`, an HTTP/1 client is told that its connection takes no further request.
-    pub(crate) fn send_head(&mut self, head: response::Parts, length: BodyLength, is_last: bool) {
+    pub(crate) fn send_head(
+        &mut self,
+        mut head: response::Parts,
+        length: BodyLength,
+        is_last: bool,
+    ) {
+        if length == BodyLength::Unknown {
+            head.headers.remove(http::header::CONTENT_LENGTH);
+        }
         match self {
             Self::Http1(side) => side.send_head(head, length, is_last),
             Self::Http2(side) => side.send_head(head, length),

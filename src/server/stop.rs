@@ -194,6 +194,7 @@ async fn connections_closed(workers: &Workers) {
     while workers.connections() > 0 {
         sleep(CONNECTIONS_POLL).await;
     }
+    workers.finish_uploads().await;
 }
 
 async fn ended(process: &mut Option<Link>) {

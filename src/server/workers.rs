@@ -39,6 +39,8 @@ enum WorkerCommand {
     Stop,
     /// Answered once the streams have closed, with whether there were any.
     EndStreams(oneshot::Sender<bool>),
+    /// Answered once the uploads that have outlasted their exchanges are sent.
+    FinishUploads(oneshot::Sender<()>),
     /// Ends the worker, and with it every exchange, each of which still gets its log line.
     Exit(oneshot::Sender<()>),
 }
@@ -162,6 +164,15 @@ impl Workers {
         join_all((0..self.count()).map(ask)).await.contains(&Ok(Ok(true)))
     }
 
+    /// Waits for the uploads whose upstreams answered before they had read them.
+    pub(crate) async fn finish_uploads(&self) {
+        for worker in 0..self.count() {
+            let (done, answer) = oneshot::channel();
+            self.send(worker, WorkerCommand::FinishUploads(done));
+            let _ = answer.await;
+        }
+    }
+
     /// Ends the workers, which cuts any exchange that is still running.
     pub(crate) async fn exit(&self) {
         for worker in 0..self.count() {
@@ -214,6 +225,12 @@ impl Workers {
                 WorkerCommand::EndStreams(done) => {
                     let worker = worker.clone();
                     net::spawn_critical(async move { _ = done.send(worker.end_streams().await) });
+                }
+                WorkerCommand::FinishUploads(done) => {
+                    spawn_local(async move {
+                        net::leftovers_sent().await;
+                        let _ = done.send(());
+                    });
                 }
                 WorkerCommand::Exit(done) => {
                     worker.stop();

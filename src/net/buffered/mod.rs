@@ -3,6 +3,7 @@
 mod buffers;
 mod close;
 mod hangup;
+mod leftovers;
 mod read;
 mod read_waker;
 mod transport;
@@ -15,6 +16,7 @@ use std::task::{Context, Waker};
 
 pub(crate) use buffers::trim_spare_buffers;
 pub(crate) use hangup::Hangup;
+pub(crate) use leftovers::leftovers_sent;
 pub(crate) use transport::Transport;
 
 use super::quota::Quota;

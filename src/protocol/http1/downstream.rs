@@ -151,10 +151,7 @@ impl Downstream {
         length: BodyLength,
         is_last: bool,
     ) {
-        if length == BodyLength::Unknown {
-            head.headers.remove(header::CONTENT_LENGTH);
-            self.is_close_delimited = self.version == Version::HTTP_10;
-        }
+        self.is_close_delimited = self.version == Version::HTTP_10 && length == BodyLength::Unknown;
         // hyper closes after an HTTP/1.0 response, as it must when nothing else ends the body.
         head.version = if self.is_close_delimited { Version::HTTP_10 } else { Version::HTTP_11 };
         if self.is_close_delimited {

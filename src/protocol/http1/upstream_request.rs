@@ -245,6 +245,7 @@ impl UpstreamRequest {
         if self.got_early_response || (is_long && socket.has_unsent_bytes()) {
             // The upstream may still be reading the upload. Another request would wait behind it,
             // and a plain close could cut it.
+            socket.delay_exit_until_sent();
             socket.close_in_background();
             return None;
         }

@@ -5,9 +5,9 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream};
-use http::{HeaderMap, Response, StatusCode, header, response};
+use http::{Response, StatusCode, header, response};
 
-use super::flow::{self, ReceiveHalf, SendHalf};
+use super::flow::{self, ReceiveHalf, SendHalf, size_of_fields};
 use crate::net;
 use crate::protocol::body::{
     BodyLength, BodyPiece, BodySink, BodySource, Request, SendState, StreamError,
@@ -157,9 +157,4 @@ impl BodySink for Downstream {
             _ => Poll::Ready(SendState::Refused),
         }
     }
-}
-
-/// RFC 9113, section 6.5.2.
-fn size_of_fields(fields: &HeaderMap) -> usize {
-    fields.iter().map(|(name, value)| name.as_str().len() + value.len() + 32).sum()
 }

@@ -19,6 +19,11 @@ fn is_refused(name: &HeaderName) -> bool {
     )
 }
 
+/// RFC 9113, section 6.5.2.
+pub(super) fn size_of_fields(fields: &HeaderMap) -> usize {
+    fields.iter().map(|(name, value)| name.as_str().len() + value.len() + 32).sum()
+}
+
 pub(crate) fn length_of(headers: &HeaderMap, body: &RecvStream) -> BodyLength {
     if body.is_end_stream() {
         return BodyLength::NoBody;
@@ -96,7 +101,7 @@ impl SendHalf {
 
     /// h2 gives a new stream no capacity until its head is written. A short body is sent with the
     /// head anyway, which saves both ends a wake-up.
-    pub(crate) fn of_request(stream: SendStream<Bytes>, length: BodyLength) -> Self {
+    pub(crate) fn with_head(stream: SendStream<Bytes>, length: BodyLength) -> Self {
         Self { max_sent_with_head: MAX_SENT_WITH_HEAD, ..Self::new(stream, length) }
     }
 

@@ -37,6 +37,8 @@ pub(crate) struct UpstreamConnection {
     pub(super) scheme: Scheme,
     pub(super) streams: Cell<usize>,
     pub(super) cancelled_streams: Cell<u32>,
+    /// The body bytes that its open streams have sent.
+    pub(super) uploaded: Cell<usize>,
     /// Since when an upload has waited for its window, while no waiting upload has gone on.
     pub(super) uploads_stalled_since: Cell<Option<Instant>>,
     opened: Instant,
@@ -75,7 +77,9 @@ impl UpstreamConnection {
             .initial_max_send_streams(0)
             .initial_window_size(STREAM_WINDOW)
             .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS as u32)
-            .max_header_list_size(MAX_RESPONSE_HEAD as u32)
+            // Well above the limit, which each request checks for itself. Beyond its own limit, h2
+            // drops trailers without an error, and soon ends the whole connection.
+            .max_header_list_size(4 * MAX_RESPONSE_HEAD as u32)
             .max_send_buffer_size(STREAM_SEND_BUFFER)
             // h2 also charges small frames on a cancelled stream to this budget, and ends the
             // shared connection when it is spent. Memory is bounded without it: every stream takes
@@ -93,6 +97,7 @@ impl UpstreamConnection {
         .await?;
 
         let status = Rc::<ConnectionStatus>::default();
+        socket.delay_exit_until_sent();
         let running = run(connection, traffic, status.clone());
         tokio::task::spawn_local(async move {
             running.await;
@@ -105,6 +110,7 @@ impl UpstreamConnection {
             scheme,
             streams: Cell::new(0),
             cancelled_streams: Cell::new(0),
+            uploaded: Cell::new(0),
             uploads_stalled_since: Cell::new(None),
             opened: Instant::now(),
             last_used: Cell::new(None),

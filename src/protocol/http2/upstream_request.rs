@@ -8,13 +8,14 @@ use bytes::Bytes;
 use h2::Reason;
 use h2::client::ResponseFuture;
 use http::uri::{self, Authority};
-use http::{Request, Uri, Version, header, request};
+use http::{HeaderMap, Request, Uri, Version, header, request};
 use tokio::time::Instant;
 
-use super::flow::{self, ReceiveHalf, SendHalf};
+use super::flow::{self, ReceiveHalf, SendHalf, size_of_fields};
 use super::upstream_connection::UpstreamConnection;
 use crate::protocol::body::{BodyLength, BodyPiece, BodySink, BodySource, SendState, StreamError};
 use crate::protocol::failure::Failure;
+use crate::protocol::fields::MAX_RESPONSE_HEAD;
 use crate::protocol::send::{Delivery, ErrorScope, ResponseHead, SendError, SendOptions};
 
 /// An upstream that sends more 1xx responses than this is taken to be broken.
@@ -23,6 +24,10 @@ const MAX_INTERIM_RESPONSES: u16 = 10_000;
 /// Servers take many resets for an attack and end the connection, with every other client's
 /// streams. So a connection takes no new requests once this many were cancelled on it.
 const MAX_CANCELLED_STREAMS: u32 = 16;
+
+/// Half of the smallest window that a connection starts with. Once its open streams have uploaded
+/// more, even a short body waits for room, so that a window that is used up is noticed.
+const SURE_WINDOW: usize = 32 << 10;
 
 pub(crate) struct UpstreamRequest {
     connection: Rc<UpstreamConnection>,
@@ -72,7 +77,10 @@ impl UpstreamRequest {
         match self.connection.sender.clone().send_request(request, length == BodyLength::NoBody) {
             Ok((response, body)) => {
                 self.connection.status.note_request();
-                self.body = Some(SendHalf::of_request(body, length));
+                self.body = Some(match self.connection.uploaded.get() < SURE_WINDOW {
+                    true => SendHalf::with_head(body, length),
+                    false => SendHalf::new(body, length),
+                });
                 self.response = ResponseState::Awaited(response, 0);
             }
             Err(_) => self.retire(),
@@ -90,7 +98,9 @@ impl UpstreamRequest {
             _ => return Poll::Ready(Err(invalid)),
         };
         let answered = match ready!(response.poll_informational(cx)) {
-            Some(Ok(interim)) if interim.status() == 101 => return Poll::Ready(Err(invalid)),
+            Some(Ok(interim)) if interim.status() == 101 || is_too_large(interim.headers()) => {
+                return Poll::Ready(Err(invalid));
+            }
             Some(Ok(interim)) => {
                 *interim_count += 1;
                 return Poll::Ready(Ok(ResponseHead {
@@ -101,7 +111,10 @@ impl UpstreamRequest {
             Some(Err(error)) => Err(error),
             None => ready!(Pin::new(response).poll(cx)),
         };
-        let answered = answered.map_err(|error| self.diagnose(&error));
+        let answered = match answered {
+            Ok(response) if is_too_large(response.headers()) => Err(invalid),
+            answered => answered.map_err(|error| self.diagnose(&error)),
+        };
         let (head, body) = answered
             .inspect_err(|error| self.response = ResponseState::Failed(*error))?
             .into_parts();
@@ -147,6 +160,10 @@ impl UpstreamRequest {
     }
 }
 
+fn is_too_large(fields: &HeaderMap) -> bool {
+    size_of_fields(fields) > MAX_RESPONSE_HEAD
+}
+
 fn stream_error(error: &h2::Error, failure: Failure) -> StreamError {
     let reset = error.reason().filter(|_| error.is_reset() && error.is_remote());
     StreamError { failure, reset: reset.map(u32::from) }
@@ -167,6 +184,7 @@ impl Drop for UpstreamRequest {
         if self.connection.cancelled_streams.get() >= MAX_CANCELLED_STREAMS {
             self.retire();
         }
+        self.connection.uploaded.update(|total| total.wrapping_sub(self.progress()));
         self.connection.streams.update(|streams| streams - 1);
         if self.connection.streams.get() == 0 {
             self.connection.last_used.set(Some(Instant::now()));
@@ -179,7 +197,12 @@ impl BodySource for UpstreamRequest {
         let ResponseState::Coming(body) = &mut self.response else {
             return Poll::Ready(Ok(BodyPiece::Last(Bytes::new())));
         };
-        body.poll_piece(cx).map_err(|error| stream_error(&error, Failure::ResponseCut))
+        Poll::Ready(match ready!(body.poll_piece(cx)) {
+            Ok(BodyPiece::Trailers(trailers)) if is_too_large(&trailers) => {
+                Err(Failure::ResponseCut.into())
+            }
+            piece => piece.map_err(|error| stream_error(&error, Failure::ResponseCut)),
+        })
     }
 
     fn pause(&mut self, cx: &mut Context<'_>) {
@@ -209,7 +232,9 @@ impl BodySink for UpstreamRequest {
         let (sent_before, stalled_since) =
             (body.bytes_sent, &self.connection.uploads_stalled_since);
         let sent = body.poll_sent(cx);
-        if self.waits_for_window && body.bytes_sent != sent_before {
+        let newly_sent = body.bytes_sent.wrapping_sub(sent_before);
+        self.connection.uploaded.update(|total| total.wrapping_add(newly_sent));
+        if self.waits_for_window && newly_sent > 0 {
             stalled_since.set(None);
         }
         self.waits_for_window = sent.is_pending();

@@ -160,3 +160,25 @@ async fn oversized_http2_trailers_are_refused_and_not_shortened() {
     assert_eq!(soon("a response", response).await.unwrap().status(), 431);
     assert!(backend.seen().is_empty());
 }
+
+#[tokio::test]
+async fn oversized_fields_from_an_http2_upstream_fail_only_their_own_response() {
+    let backend = h2_backend(async |request, mut responder| {
+        let huge = || [("x-huge".parse().unwrap(), "~".repeat(400 << 10).parse().unwrap())];
+        let mut response = http::Response::new(());
+        if request.uri().path() == "/head" {
+            response.headers_mut().extend(huge());
+        }
+        let mut body = responder.send_response(response, false).unwrap();
+        let _ = read_stream(&mut request.into_body()).await;
+        let _ = body.send_trailers(huge().into_iter().collect());
+    });
+    let ringway = on_one_worker(&backend, HTTP2).await;
+    let mut client = h2_client(Connection::socket(ringway.address()).await, 1 << 16).await;
+    let (response, mut upload) = client.send_request(head("POST", "/", &[]), false).unwrap();
+    let mut open = soon("a response", response).await.unwrap().into_body();
+    assert_eq!(ringway.get("/head", &[]).await.status, 502);
+    assert_eq!(ringway.metrics().await.sum("ringway_http2_errors_total", &[]), 0.0);
+    upload.send_data(Bytes::new(), true).unwrap();
+    assert!(read_stream(&mut open).await.is_err());
+}

@@ -226,3 +226,45 @@ async fn a_request_that_an_upstream_connection_failed_is_retried_on_one_of_its_o
         assert_eq!(*counts.lock().unwrap(), [good + 1, 1, 2]);
     }
 }
+
+#[tokio::test]
+async fn a_short_body_too_notices_that_its_connections_window_is_used_up() {
+    let (sender, mut requests) = tokio::sync::mpsc::unbounded_channel();
+    let connections = Arc::new(AtomicUsize::new(0));
+    let backend = Backend::raw("a", move |mut socket| {
+        let (sender, connection) = (sender.clone(), connections.fetch_add(1, SeqCst));
+        async move {
+            greet_client(&mut socket).await;
+            while let Some(frame) = any_frame(&mut socket).await {
+                let _ = sender.send((connection, frame.kind, frame.flags));
+            }
+        }
+    });
+    let ringway = Ringway::start(
+        &config("", &format!("{HTTP2_POOL}\n{}", Backend::upstreams([&backend])))
+            .replace("workers = 2", "workers = 1"),
+    )
+    .await;
+    let mut clients = Vec::new();
+    let mut post = async |length: usize| {
+        let head = format!("POST / HTTP/1.1\r\nHost: x\r\nContent-Length: {length}\r\n\r\n");
+        clients.push(connect_and_write(ringway.address(), head + &"x".repeat(length)).await);
+    };
+    let mut next = async |kind, flags| loop {
+        let frame = soon("a frame", requests.recv()).await.unwrap();
+        if (frame.1, frame.2) == (kind, flags) {
+            return frame.0;
+        }
+    };
+    // This fills the window exactly, so it does not wait itself.
+    post(65_535).await;
+    let full = next(DATA, END_STREAM).await;
+    for attempt in 0.. {
+        assert!(attempt < 100, "every request took the full connection");
+        post(2).await;
+        if next(HEADERS, END_HEADERS).await != full {
+            break;
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+    }
+}

@@ -247,3 +247,21 @@ async fn a_tls_end_without_close_notify_is_a_cut_unless_frames_would_show_that()
         assert_eq!((&received[..], end.is_err()), (&b"some bytes"[..], is_cut), "{protocol}");
     }
 }
+
+#[tokio::test]
+async fn a_stop_waits_for_an_upload_that_has_outlasted_its_exchange() {
+    const LENGTH: usize = 300_000;
+    let mut setup = Setup::start("").await;
+    let post = format!("POST / HTTP/1.1\r\nHost: x\r\nContent-Length: {LENGTH}\r\n\r\n");
+    let [mut client, mut upstream] =
+        setup.exchange(&post, "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n").await;
+    write(&mut client, vec![7; LENGTH]).await;
+    assert_eq!(setup.cause().await, serde_json::Value::Null);
+    drop(client);
+    setup.ringway.signal(Signal::TERM);
+    be_a_slow_reader().await;
+    // If Ringway had exited, its kernel would answer this with a reset.
+    write(&mut upstream, "\r\n").await;
+    soon("the upload", upstream.read_exact(&mut vec![0; LENGTH])).await.unwrap();
+    assert!(setup.ringway.exit().await.success());
+}
