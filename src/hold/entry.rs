@@ -1,7 +1,7 @@
 //! One key in one replica's table.
 
 use super::Time;
-use super::record::{KeyRecord, Rank, Stored};
+use super::record::{End, KeyRecord, Rank, Stored, is_more};
 
 #[derive(Clone)]
 pub(crate) struct HeldKey {
@@ -49,7 +49,7 @@ impl HeldKey {
     /// Takes in another record that names the same upstream.
     pub(crate) fn merge(&mut self, other: &KeyRecord) {
         let own_rank = self.record.rank.without_streams();
-        if other.moves >= self.record.moves {
+        if !is_more(self.record.moves, other.moves) {
             self.record = other.clone();
         }
         // Whether other replicas have streams is for the other record to say.
@@ -71,6 +71,8 @@ pub(crate) struct Unconfirmed {
     pub is_urgent: bool,
     pub is_in_flight: bool,
     pub may_be_stored: bool,
+    /// The key was not held before, and the store has not answered since.
+    pub is_new: bool,
     /// Another replica's write was announced meanwhile, so the answer may be out of date.
     pub must_ask_again: bool,
 }
@@ -120,8 +122,8 @@ impl Slot {
             let known = self.held().map(|entry| Stored::Ranked(entry.record.clone()));
             self.unconfirmed = Some(Unconfirmed {
                 may_be_stored: known.is_some(),
-                // A write may always replace nothing, so a new key can as well expect an old end.
-                expected: known.unwrap_or(Stored::Ended),
+                is_new: known.is_none(),
+                expected: known.unwrap_or(Stored::Absent),
                 claim: None,
                 removal: None,
                 is_urgent: false,
@@ -138,6 +140,19 @@ impl Slot {
             unconfirmed.is_urgent = true;
             unconfirmed.claim = claim.or(unconfirmed.claim);
         }
+    }
+
+    /// Has the store delete the mark of this end, if it still has that.
+    pub(crate) fn remove_mark(&mut self, end: End) {
+        if self.held().is_some() {
+            return;
+        }
+        let is_written = self.unconfirmed.is_none();
+        if let Some(unconfirmed) = self.write_later().filter(|_| is_written) {
+            unconfirmed.expected = Stored::Ended(end);
+            unconfirmed.may_be_stored = true;
+        }
+        self.remove(Some(Stored::Absent));
     }
 
     /// Drops the key here. With a `removal`, the store gets that in place of its record.

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::entry::{Claim, Slot};
 use super::holder::Holder;
 use super::moves::MoveReason;
-use super::record::{KeyRecord, Rank};
+use super::record::{KeyRecord, Rank, Stored};
 use super::table::Table;
 use super::{Digest, Time};
 
@@ -65,8 +65,9 @@ impl Table {
             let known = slot.held().map(|entry| entry.record.clone());
             let holder = match &known {
                 None => {
+                    let record = self.first_record(digest, slot, target, Rank::Placed);
                     slot.write_now(Some(Claim::Placement));
-                    slot.set_record(KeyRecord::new(target, Rank::Placed));
+                    slot.set_record(record);
                     target
                 }
                 Some(record) if record.holder != *target && is_gone(&record.holder) => {
@@ -95,7 +96,7 @@ impl Table {
         let lease = self.edit(digest, now, |slot| {
             let known = slot.held().map(|entry| entry.record.clone());
             let record = match &known {
-                None => KeyRecord::new(source, Rank::Learned),
+                None => self.first_record(digest, slot, source, Rank::Learned),
                 Some(known) if known.holder == *source => {
                     KeyRecord { rank: Rank::Learned, ..known.clone() }
                 }
@@ -120,6 +121,21 @@ impl Table {
         });
         self.make_room(now);
         lease
+    }
+
+    /// The record for a key that is not held.
+    fn first_record(
+        &self,
+        digest: Digest,
+        slot: &mut Slot,
+        holder: &Arc<Holder>,
+        rank: Rank,
+    ) -> KeyRecord {
+        let Some(end) = self.take_end(digest) else { return KeyRecord::new(holder, rank) };
+        if let Some(unconfirmed) = slot.write_later().filter(|it| it.expected == Stored::Absent) {
+            unconfirmed.expected = Stored::Ended(end);
+        }
+        KeyRecord::reopened(end, holder, rank)
     }
 
     /// Moves a key off an upstream that drains, whether or not it is in use.
@@ -209,8 +225,12 @@ impl Lease {
         let is_placed = self.table.edit(self.digest, now, |slot| {
             let is_allowed = self.is_first && self.is_only_use(slot);
             if is_allowed {
+                let record = match slot.held().filter(|it| it.record.moves > 0) {
+                    Some(reopened) => KeyRecord { holder: target.clone(), ..reopened.record },
+                    None => KeyRecord::new(target, Rank::Placed),
+                };
                 slot.write_now(Some(Claim::Placement));
-                slot.set_record(KeyRecord::new(target, Rank::Placed));
+                slot.set_record(record);
             }
             is_allowed
         });

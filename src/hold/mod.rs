@@ -6,6 +6,7 @@
 
 mod digest;
 mod drains;
+mod ends;
 mod entry;
 mod feed;
 mod group;

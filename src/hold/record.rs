@@ -43,7 +43,32 @@ pub(crate) struct KeyRecord {
     /// A hash of the name of the key's first upstream. Records with one origin tell of the same
     /// session, so the one with more `moves` is the later.
     pub origin: u32,
+    /// An opening after an end counts as a move. The count wraps around.
     pub moves: u16,
+}
+
+/// The `origin` and `moves` that a key's record had when the key ended.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct End {
+    pub origin: u32,
+    pub moves: u16,
+}
+
+impl End {
+    /// Whether `other` is the same end or an earlier one.
+    pub(crate) fn includes(self, other: Self) -> bool {
+        self.origin == other.origin && !is_more(other.moves, self.moves)
+    }
+
+    /// Whether the record is from before this end.
+    pub(crate) fn applies_to(self, record: &KeyRecord) -> bool {
+        self.includes(record.end())
+    }
+}
+
+/// Compares counts that wrap around.
+pub(super) fn is_more(moves: u16, other: u16) -> bool {
+    moves.wrapping_sub(other).cast_signed() > 0
 }
 
 impl KeyRecord {
@@ -57,12 +82,24 @@ impl KeyRecord {
             holder: holder.clone(),
             rank: self.rank.without_streams(),
             origin: self.origin,
-            moves: self.moves.saturating_add(1),
+            moves: self.moves.wrapping_add(1),
         }
     }
 
+    pub(crate) fn reopened(end: End, holder: &Arc<Holder>, rank: Rank) -> Self {
+        Self { holder: holder.clone(), rank, origin: end.origin, moves: end.moves.wrapping_add(1) }
+    }
+
+    pub(crate) fn end(&self) -> End {
+        End { origin: self.origin, moves: self.moves }
+    }
+
+    pub(crate) fn is_after(&self, end: End) -> bool {
+        self.origin == end.origin && is_more(self.moves, end.moves)
+    }
+
     pub(crate) fn is_later_than(&self, other: &Self) -> bool {
-        self.origin == other.origin && self.moves > other.moves
+        self.is_after(other.end())
     }
 
     /// For records that name different upstreams. If neither beats the other, the one that reached
@@ -80,8 +117,8 @@ impl KeyRecord {
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Stored {
     Absent,
-    /// The key was ended a short while ago. This keeps other replicas from restoring it.
-    Ended,
+    /// The key has ended. This mark keeps other replicas from restoring it.
+    Ended(End),
     /// A value of a later release, or of another program.
     Unreadable,
     /// An entry without a rank, as release 0.2 writes them.

@@ -9,12 +9,10 @@ use super::entry::{Claim, Slot};
 use super::holder::lock;
 use super::moves::MoveReason;
 use super::outbox::Priority;
-use super::record::{KeyRecord, Rank, Stored};
+use super::record::{End, KeyRecord, Rank, Stored};
 use super::table::Table;
 use super::{Digest, SECOND, Time};
 
-/// How long the store remembers that a key has ended.
-const END_LIFETIME: Time = 60 * SECOND;
 /// A key with less time left may have expired in the store, which is no sign of an eviction.
 const AUDIT_MARGIN: Time = 2 * SECOND;
 
@@ -84,7 +82,7 @@ impl Table {
             Some(entry) => {
                 (Stored::Ranked(entry.record.clone()), entry.expires(now, self.hold_for()) - now)
             }
-            None => (unconfirmed.removal.clone()?, END_LIFETIME.min(self.hold_for())),
+            None => (unconfirmed.removal.clone()?, self.end_lifetime()),
         };
         let expected = unconfirmed.expected.clone();
         unconfirmed.is_in_flight = true;
@@ -109,13 +107,20 @@ impl Table {
                 // Requests go on without the store, and the write is tried again later.
                 unconfirmed.claim = None;
                 unconfirmed.is_urgent = false;
+                unconfirmed.is_new = false;
                 return;
             }
+            let is_mark_unwanted = matches!(write.wanted, Stored::Ended(_))
+                && reply.stored == write.wanted
+                && unconfirmed.removal == Some(Stored::Absent);
             let is_done = match slot.held() {
                 Some(_) => self.reconcile(slot, write, reply),
+                None if is_mark_unwanted => false,
                 None => is_removal_done(write, reply),
             };
-            if let Some(unconfirmed) = slot.unconfirmed.as_mut().filter(|_| is_done) {
+            let Some(unconfirmed) = &mut slot.unconfirmed else { return };
+            unconfirmed.is_new = false;
+            if is_done {
                 unconfirmed.claim = None;
                 slot.unconfirmed.take_if(|it| !it.must_ask_again);
             }
@@ -139,10 +144,7 @@ impl Table {
         let Some(stored) = self.record_of(&reply.stored) else {
             return match reply.stored {
                 Stored::Unreadable => true,
-                Stored::Ended if claim.is_none() => {
-                    slot.remove(None);
-                    true
-                }
+                Stored::Ended(end) => self.take_mark(write.digest, slot, end),
                 _ => false,
             };
         };
@@ -161,6 +163,24 @@ impl Table {
             return false;
         }
         self.extend(slot, now + reply.lifetime);
+        true
+    }
+
+    /// Takes in the mark of an end, and returns whether the key is now not held.
+    fn take_mark(&self, digest: Digest, slot: &mut Slot, end: End) -> bool {
+        let is_new = slot.unconfirmed.as_ref().is_some_and(|it| it.is_new || it.claim.is_some());
+        match slot.held().map(|entry| &mut entry.record) {
+            Some(own) if own.is_after(end) => return false,
+            // The key has just been opened again, by a replica that had not heard of its end.
+            Some(own) if is_new => {
+                *own = KeyRecord::reopened(end, &own.holder, own.rank);
+                return false;
+            }
+            Some(own) if !end.applies_to(own) => return false,
+            Some(_) => slot.remove(None),
+            None => {}
+        }
+        self.note_end(digest, end, false, slot.now);
         true
     }
 
@@ -185,8 +205,8 @@ impl Table {
         }
         let own_wins = match claim {
             _ if own.holder.is_gone() && !other.holder.is_gone() => false,
-            // No request has gone to the claimed upstream, so nothing is lost by giving way.
-            Some(Claim::Placement) => false,
+            // No request has gone to the claimed upstream, so it gives way to all that has not ended.
+            Some(Claim::Placement) => own.is_later_than(&other) && own.beats(&other),
             Some(Claim::Move) => own.is_later_than(&other),
             // Release 0.2 stores its guesses as it stores what it has learned.
             None if !is_ranked && own.rank == Rank::Learned => true,
@@ -207,16 +227,18 @@ impl Table {
     /// learned key in place of a guess.
     pub(super) fn take_copy(&self, digest: Digest, stored: &Stored, lifetime: Time, now: Time) {
         self.edit(digest, now, |slot| {
+            if let Stored::Ended(end) = *stored
+                && self.take_mark(digest, slot, end)
+            {
+                return;
+            }
             let record = self.record_of(stored);
             let is_ranked = matches!(stored, Stored::Ranked(_));
             let is_unconfirmed = slot.unconfirmed.is_some();
-            let is_evicting =
-                slot.unconfirmed.as_ref().is_some_and(|it| it.removal == Some(Stored::Absent));
+            let removal = slot.unconfirmed.as_ref().and_then(|it| it.removal.clone());
             match (slot.held(), record) {
-                // This replica's eviction of a guess must not hide a better record.
-                (None, Some(record))
-                    if !is_unconfirmed || (is_evicting && record.rank > Rank::Reused) =>
-                {
+                (None, Some(record)) if !is_unconfirmed || outlasts(&record, removal.as_ref()) => {
+                    self.take_end(digest);
                     slot.set_record(record).is_first_hand = false;
                     self.extend(slot, now + lifetime);
                 }
@@ -279,7 +301,7 @@ impl Table {
                 let rank = if self.learns.load(Relaxed) { Rank::Learned } else { Rank::Reused };
                 Some(KeyRecord::new(holder, rank))
             }
-            Stored::Absent | Stored::Ended | Stored::Unreadable => None,
+            Stored::Absent | Stored::Ended(_) | Stored::Unreadable => None,
         }
     }
 
@@ -315,6 +337,16 @@ fn ask_again(slot: &mut Slot, expected: Option<&Stored>) {
     }
 }
 
+/// Whether a record is to be taken although this replica has yet to remove the key from the store.
+fn outlasts(record: &KeyRecord, removal: Option<&Stored>) -> bool {
+    match removal {
+        // The eviction of a guess must not hide a better record.
+        Some(Stored::Absent) => record.rank > Rank::Reused,
+        Some(Stored::Ended(end)) => record.is_after(*end),
+        _ => false,
+    }
+}
+
 fn is_removal_done(write: &Write, reply: &WriteReply) -> bool {
     let holder = |stored: &Stored| match stored {
         Stored::Ranked(record) => Some(record.holder.clone()),
@@ -326,7 +358,10 @@ fn is_removal_done(write: &Write, reply: &WriteReply) -> bool {
         // The key was removed while this write was under way.
         Stored::Ranked(written) => written.holder != stored_at,
         // An end is tried again if only the rank differed. An eviction gives way to any change.
-        Stored::Ended => holder(&write.expected).is_some_and(|expected| expected != stored_at),
+        Stored::Ended(end) => {
+            matches!(&reply.stored, Stored::Ranked(record) if record.is_after(*end))
+                || holder(&write.expected).is_some_and(|expected| expected != stored_at)
+        }
         _ => true,
     }
 }

@@ -72,6 +72,7 @@ impl Table {
         self.edit(digest, now, |slot| {
             let is_taken = match slot.held() {
                 None => {
+                    self.take_end(digest);
                     slot.set_record(record);
                     true
                 }

@@ -7,12 +7,13 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::task::Waker;
 use std::time::Duration;
 
+use super::ends::{Ends, KnownEnd};
 use super::entry::{HeldKey, Slot, Unconfirmed};
 use super::feed::ChangedKeys;
 use super::holder::{Holder, Holders, lock};
 use super::moves::{MoveLog, MoveReason, Moves};
 use super::outbox::{Outbox, Priority};
-use super::record::{Rank, Stored};
+use super::record::{End, Rank, Stored};
 use super::shard::Shard;
 use super::{Digest, SECOND, Time};
 
@@ -47,6 +48,7 @@ pub(crate) struct Table {
     pub(super) learns: AtomicBool,
     pub(super) has_store: AtomicBool,
     pub(super) outbox: Mutex<Outbox>,
+    ends: Mutex<Ends>,
     /// Woken when the outbox gets an urgent key.
     pub(super) writer: OnceLock<Waker>,
     pub(super) has_feeds: AtomicBool,
@@ -70,6 +72,7 @@ impl Table {
             learns: false.into(),
             has_store: false.into(),
             outbox: Mutex::default(),
+            ends: Mutex::default(),
             writer: OnceLock::new(),
             has_feeds: false.into(),
             feeds: Mutex::default(),
@@ -113,11 +116,44 @@ impl Table {
     pub(crate) fn end(&self, digest: Digest, now: Time) {
         self.edit(digest, now, |slot| {
             let Some(entry) = slot.held() else { return };
-            // Clients can make up keys without end, and the marks of those must not fill the store.
+            // The marks of made-up keys should not push out those of real ones.
             let least_real = if self.learns.load(Relaxed) { Rank::Learned } else { Rank::Reused };
-            let is_guess = entry.record.rank < least_real;
-            slot.remove(Some(if is_guess { Stored::Absent } else { Stored::Ended }));
+            if entry.record.rank < least_real {
+                return slot.remove(Some(Stored::Absent));
+            }
+            let end = entry.record.end();
+            slot.remove(Some(Stored::Ended(end)));
+            self.note_end(digest, end, true, now);
         });
+        self.forget_an_end(now);
+    }
+
+    /// As long as any copy of the key's record can last.
+    pub(super) fn end_lifetime(&self) -> Time {
+        self.hold_for() + self.slack()
+    }
+
+    pub(super) fn note_end(&self, digest: Digest, end: End, is_own: bool, now: Time) {
+        if self.has_store.load(Relaxed) {
+            let expires = now + self.end_lifetime();
+            lock(&self.ends).add(digest, KnownEnd { end, expires, is_own });
+        }
+    }
+
+    /// For a key that is about to be held again.
+    pub(super) fn take_end(&self, digest: Digest) -> Option<End> {
+        self.has_store.load(Relaxed).then(|| lock(&self.ends).take(digest))?
+    }
+
+    /// Returns whether there was one too old or too many.
+    fn forget_an_end(&self, now: Time) -> bool {
+        let surplus = lock(&self.ends).take_surplus(self.max_keys.load(Relaxed), now);
+        let Some((digest, known)) = surplus else { return false };
+        // Clients can make up keys and end them, so the replica that stored a mark deletes it.
+        if known.is_own && known.expires > now {
+            self.edit(digest, now, |slot| slot.remove_mark(known.end));
+        }
+        true
     }
 
     /// Renews a shard's keys that are in use, and drops some that have expired or are too many.
@@ -146,7 +182,8 @@ impl Table {
                 }
             });
         }
-        self.make_room(now) || expired.len() >= MAX_EXPIRIES_AT_ONCE
+        let has_more_ends = (0..MAX_EXPIRIES_AT_ONCE).all(|_| self.forget_an_end(now));
+        self.make_room(now) || has_more_ends || expired.len() >= MAX_EXPIRIES_AT_ONCE
     }
 
     /// Puts a shard in the order of its keys' uses, after a load or an import.

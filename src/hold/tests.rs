@@ -145,7 +145,7 @@ fn where_ids_are_learned_only_a_learned_key_leaves_a_mark_in_the_store_when_it_e
     (0..2).for_each(|number| table.end(key(number), START));
     let writes = writes();
     let wanted = |number| &writes.iter().find(|write| write.digest == key(number)).unwrap().wanted;
-    assert_eq!([wanted(0), wanted(1)], [&Stored::Ended, &Stored::Absent]);
+    assert!(matches!([wanted(0), wanted(1)], [Stored::Ended(_), Stored::Absent]));
 }
 
 #[test]
@@ -344,5 +344,7 @@ fn a_rank_counts_only_for_the_entry_that_it_was_written_with() {
         format::parse_pair(b"1:c", Some(text), holders),
         Stored::Unranked(process.holder("c"))
     );
+    let mark = Stored::Ended(record::End { origin: 0x1e964e1f, moves: 1 });
+    assert_eq!(format::text_of(&mark), "ended 1e964e1f 1");
     assert_eq!(format::parse_pair(b"2:b c", Some(text), holders), Stored::Unreadable);
 }

@@ -10,6 +10,7 @@ mod constants;
 mod faults;
 mod judge;
 mod node;
+mod scenarios;
 mod session;
 mod store;
 mod world;

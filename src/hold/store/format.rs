@@ -3,18 +3,16 @@
 //! | Key | Value |
 //! |---|---|
 //! | `PREFIX:held:GROUP:DIGEST` | `1:UPSTREAM`, where 1 is the format's version |
-//! | `PREFIX:rank:{THAT KEY}` | `RANK ORIGIN MOVES 1:UPSTREAM`, or `ended` |
+//! | `PREFIX:rank:{THAT KEY}` | `RANK ORIGIN MOVES 1:UPSTREAM`, or `ended ORIGIN MOVES` |
 //!
 //! The braces keep both keys in one slot of a cluster. A rank counts only while it ends in the
 //! entry's value, since release 0.2 changes entries without knowing of ranks.
 //!
 //! The channel `PREFIX:news:DATABASE` carries the messages of [`StoreMessage`].
 
-use std::sync::Arc;
-
 use crate::config::{MAX_NAME_BYTES, StoreSettings};
-use crate::hold::holder::{Holder, Holders};
-use crate::hold::record::{KeyRecord, Rank, Stored};
+use crate::hold::holder::Holders;
+use crate::hold::record::{End, KeyRecord, Rank, Stored};
 use crate::hold::report::Report;
 use crate::hold::saved::MAX_LIFETIME;
 use crate::hold::{Digest, MILLISECOND, Time};
@@ -63,7 +61,7 @@ end
 local function swap(key, rank_key, entry, expected, wanted, time)
   local value, rank = unpack(redis.call('MGET', key, rank_key))
   local left, found, outcome = redis.call('PTTL', key), value, 'kept'
-  if left == -2 then found = rank == 'ended' and rank or ''
+  if left == -2 then found = rank and string.match(rank, '^ended .*') or ''
   elseif not value or string.sub(value, 1, 2) ~= '1:' then found = '?'
   elseif rank and string.sub(rank, -#value - 1) == ' ' .. value then found = rank end
   local replaces = found ~= wanted and found ~= '?' and (found == '' or found == expected)
@@ -133,7 +131,7 @@ impl RedisKeyNames {
 pub(crate) fn text_of(stored: &Stored) -> String {
     match stored {
         Stored::Absent => String::new(),
-        Stored::Ended => ENDED.to_owned(),
+        Stored::Ended(End { origin, moves }) => format!("{ENDED} {origin:x} {moves}"),
         Stored::Unreadable => UNREADABLE.to_owned(),
         Stored::Unranked(holder) => format!("{VERSION}{}", holder.name),
         Stored::Ranked(KeyRecord { holder, rank, origin, moves }) => {
@@ -146,17 +144,23 @@ pub(crate) fn parse(text: &[u8], holders: &Holders) -> Stored {
     let holder = |value: &str| upstream_in(value.as_bytes()).map(|name| holders.named(name));
     let ranked = |text: &str| {
         let mut words = text.splitn(4, ' ');
-        let rank = Rank::parse(words.next()?)?;
+        let rank = words.next()?;
         let origin = u32::from_str_radix(words.next()?, 16).ok()?;
         let moves = words.next()?.parse().ok()?;
-        let holder: Arc<Holder> = holder(words.next()?)?;
-        Some(KeyRecord { holder, rank, origin, moves })
+        let Some(value) = words.next() else {
+            return (rank == ENDED).then_some(Stored::Ended(End { origin, moves }));
+        };
+        Some(Stored::Ranked(KeyRecord {
+            holder: holder(value)?,
+            rank: Rank::parse(rank)?,
+            origin,
+            moves,
+        }))
     };
     let parsed = match str::from_utf8(text).unwrap_or(UNREADABLE) {
         "" => Some(Stored::Absent),
-        ENDED => Some(Stored::Ended),
         text if text.starts_with(VERSION) => holder(text).map(Stored::Unranked),
-        text => ranked(text).map(Stored::Ranked),
+        text => ranked(text),
     };
     parsed.unwrap_or(Stored::Unreadable)
 }
