@@ -71,6 +71,8 @@ pub(crate) struct Unconfirmed {
     pub is_urgent: bool,
     pub is_in_flight: bool,
     pub may_be_stored: bool,
+    /// The store refused the last write, so it cannot decide between replicas.
+    pub was_refused: bool,
     /// The key was not held before, and the store has not answered since.
     pub is_new: bool,
     /// Another replica's write was announced meanwhile, so the answer may be out of date.
@@ -128,6 +130,7 @@ impl Slot {
                 removal: None,
                 is_urgent: false,
                 is_in_flight: false,
+                was_refused: false,
                 must_ask_again: false,
             });
         }

@@ -111,6 +111,11 @@ impl KeyRecord {
         }
         self.is_later_than(other) || (self.rank > other.rank && !other.is_later_than(self))
     }
+
+    /// The same where no store can break a tie, which must come out the same way in every process.
+    pub(crate) fn wins_without_store(&self, other: &Self) -> bool {
+        self.beats(other) || (!other.beats(self) && self.holder.name < other.holder.name)
+    }
 }
 
 /// What the store has for a key.

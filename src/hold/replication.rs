@@ -103,7 +103,8 @@ impl Table {
             if reply.stored != Stored::Absent {
                 unconfirmed.expected = reply.stored.clone();
             }
-            if reply.outcome == SwapOutcome::Refused {
+            unconfirmed.was_refused = reply.outcome == SwapOutcome::Refused;
+            if unconfirmed.was_refused {
                 // Requests go on without the store, and the write is tried again later.
                 unconfirmed.claim = None;
                 unconfirmed.is_urgent = false;
@@ -223,8 +224,8 @@ impl Table {
     }
 
     /// Takes what the store has announced, or what a load has read. That may be older than what the
-    /// table has, so a difference is checked with the store first, unless it is a later move, or a
-    /// learned key in place of a guess.
+    /// table has, so a difference is checked with the store first, unless it is the better record or
+    /// the store takes no writes.
     pub(super) fn take_copy(&self, digest: Digest, stored: &Stored, lifetime: Time, now: Time) {
         self.edit(digest, now, |slot| {
             if let Stored::Ended(end) = *stored
@@ -235,6 +236,7 @@ impl Table {
             let record = self.record_of(stored);
             let is_ranked = matches!(stored, Stored::Ranked(_));
             let is_unconfirmed = slot.unconfirmed.is_some();
+            let was_refused = slot.unconfirmed.as_ref().is_some_and(|it| it.was_refused);
             let removal = slot.unconfirmed.as_ref().and_then(|it| it.removal.clone());
             match (slot.held(), record) {
                 (None, Some(record)) if !is_unconfirmed || outlasts(&record, removal.as_ref()) => {
@@ -243,7 +245,7 @@ impl Table {
                     self.extend(slot, now + lifetime);
                 }
                 (Some(entry), Some(record)) if entry.record.holder == record.holder => {
-                    if is_ranked && !is_unconfirmed {
+                    if is_ranked && (!is_unconfirmed || was_refused) {
                         entry.merge(&record);
                     }
                     if is_ranked && entry.record != record {
@@ -257,16 +259,23 @@ impl Table {
                     slot.set_record(record);
                     self.extend(slot, now + lifetime);
                 }
-                // A guess could be evicted before the store has answered, and this news with it.
-                (Some(entry), Some(record))
-                    if is_ranked
-                        && record.rank == Rank::Learned
-                        && entry.record.rank < Rank::Learned =>
-                {
+                // A full store will not have this news when it is asked. And a guess could be evicted
+                // before the store has answered, and the news with it.
+                (Some(entry), Some(record)) if is_ranked && record.beats(&entry.record) => {
                     if self.resolve_conflict(slot, record, is_ranked) {
                         self.extend(slot, now + lifetime);
                     }
                     ask_again(slot, None);
+                }
+                (Some(entry), Some(record))
+                    if is_ranked
+                        && was_refused
+                        && !record.holder.is_gone()
+                        && record.wins_without_store(&entry.record) =>
+                {
+                    if self.resolve_conflict(slot, record, is_ranked) {
+                        self.extend(slot, now + lifetime);
+                    }
                 }
                 // Only guesses are deleted without a mark, so this says nothing of a learned key.
                 (Some(entry), None)

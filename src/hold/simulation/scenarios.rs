@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::constants::START;
 use super::node::{SimulatedReplica, index_of};
 use super::store::{FromStore, ModelStore, ToStore};
+use crate::hold::outbox::Priority;
 use crate::hold::record::{End, KeyRecord};
 use crate::hold::{Digest, Holder, Lease, Limits, Rank, SECOND, Time};
 
@@ -247,4 +248,47 @@ fn a_room_can_open_again_any_number_of_times() {
     let end = End { origin: 1, moves: u16::MAX };
     let record = KeyRecord::reopened(end, &Scenario::new(1).nodes[0].holder(A), Rank::Placed);
     assert!(record.is_after(end) && !end.applies_to(&record));
+}
+
+#[test]
+fn a_new_replica_follows_a_move_that_a_full_store_has_refused() {
+    let mut it = Scenario::new(1);
+    it.join(0, A).end(it.now);
+    it.store.is_full = true;
+    let node = &it.nodes[0];
+    node.table.move_for_drain(ROOM, it.now, &node.holder(A), &node.holder(B));
+    let _member = it.join(0, B);
+    it.add_replica();
+    let _joiner = it.join(1, A);
+    it.assert_room_is_at(Some(B));
+}
+
+#[test]
+fn replicas_that_placed_a_room_differently_agree_while_the_store_is_full() {
+    for (is_first_stored, has_members, winner) in [
+        (false, [true, false], B),
+        (false, [false, true], C),
+        (false, [true, true], B),
+        (false, [false, false], B),
+        (true, [false, true], C),
+        (true, [true, true], B),
+    ] {
+        let mut it = Scenario::new(3);
+        it.store.is_full = !is_first_stored;
+        it.nodes[1].disconnect();
+        let mut members = Vec::new();
+        for (node, upstream) in [B, C].into_iter().enumerate() {
+            it.request(node, ROOM, upstream).end(it.now);
+            it.request(node, ROOM, upstream).end(it.now);
+            members.extend(has_members[node].then(|| it.join(node, upstream)));
+        }
+        it.store.is_full = true;
+        it.reconnect();
+        it.assert_room_is_at(Some(winner));
+        // Replicas that still differ would keep the store busy with their answers to each other.
+        assert!(it.nodes.iter().all(|node| node.table.queued_writes(Priority::Urgent) == 0));
+        it.store.is_full = false;
+        it.settle();
+        it.assert_room_is_at(Some(winner));
+    }
 }
