@@ -145,6 +145,12 @@ impl Table {
         let Some(stored) = self.record_of(&reply.stored) else {
             return match reply.stored {
                 Stored::Unreadable => true,
+                // This replica missed the end, so its streams may have begun since.
+                Stored::Ended(end) if entry.streams > 0 && end.applies_to(&entry.record) => {
+                    entry.record =
+                        KeyRecord::reopened(end, &entry.record.holder, entry.record.rank);
+                    false
+                }
                 Stored::Ended(end) => self.take_mark(write.digest, slot, end),
                 _ => false,
             };

@@ -187,6 +187,19 @@ fn a_replica_that_missed_an_end_follows_the_room_though_it_has_an_old_stream() {
 }
 
 #[test]
+fn a_replica_that_missed_an_end_keeps_the_room_only_if_it_has_members_there() {
+    for has_members in [true, false] {
+        let mut it = Scenario::new(2);
+        it.join(0, A).end(it.now);
+        it.nodes[1].disconnect();
+        it.delete(0, ROOM);
+        let _member = has_members.then(|| it.join(1, B));
+        it.reconnect();
+        it.assert_room_is_at(has_members.then_some(A));
+    }
+}
+
+#[test]
 fn a_room_outlasts_an_old_mark_that_its_replica_could_not_ask_for() {
     for upstream in [A, B] {
         let mut it = Scenario::new(1);
