@@ -1,5 +1,6 @@
 //! Held keys in a real Redis.
 
+mod ends;
 mod faults;
 mod released;
 mod topologies;
