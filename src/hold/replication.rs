@@ -243,6 +243,7 @@ impl Table {
             let is_ranked = matches!(stored, Stored::Ranked(_));
             let is_unconfirmed = slot.unconfirmed.is_some();
             let was_refused = slot.unconfirmed.as_ref().is_some_and(|it| it.was_refused);
+            let is_urgent = slot.unconfirmed.as_ref().is_none_or(|it| it.is_urgent || !was_refused);
             let removal = slot.unconfirmed.as_ref().and_then(|it| it.removal.clone());
             match (slot.held(), record) {
                 (None, Some(record)) if !is_unconfirmed || outlasts(&record, removal.as_ref()) => {
@@ -256,6 +257,8 @@ impl Table {
                     }
                     if is_ranked && entry.record != record {
                         ask_again(slot, Some(stored));
+                        // Refused writes are announced too, so quick answers could go on for ever.
+                        slot.unconfirmed.iter_mut().for_each(|it| it.is_urgent = is_urgent);
                     }
                     self.extend(slot, now + lifetime);
                 }

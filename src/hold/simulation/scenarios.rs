@@ -6,7 +6,7 @@ use super::constants::START;
 use super::node::{SimulatedReplica, index_of};
 use super::store::{FromStore, ModelStore, ToStore};
 use crate::hold::outbox::Priority;
-use crate::hold::record::{End, KeyRecord};
+use crate::hold::record::{End, KeyRecord, Stored};
 use crate::hold::{Digest, Holder, Lease, Limits, Rank, SECOND, Time};
 
 const A: usize = 0;
@@ -304,4 +304,61 @@ fn replicas_that_placed_a_room_differently_agree_while_the_store_is_full() {
         it.settle();
         it.assert_room_is_at(Some(winner));
     }
+}
+
+#[test]
+fn replicas_come_to_agree_on_a_room_that_ends_and_opens_under_any_faults_of_the_store() {
+    for seed in 0..500 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut it = Scenario::new(3);
+        let mut members: Vec<Lease> = Vec::new();
+        let mut snapshot = it.store.entries.clone();
+        for _ in 0..40 {
+            let node = random.usize(..3);
+            match random.u8(..16) {
+                step @ 0..4 => {
+                    let mut lease = it.claim(node, ROOM, random.usize(..3));
+                    it.exchange();
+                    lease.stop_waiting(it.now);
+                    if step == 0 {
+                        lease.begin_stream(it.now);
+                        members.push(lease);
+                    } else {
+                        lease.end(it.now);
+                    }
+                }
+                4 | 5 => it.nodes[node].table.end(ROOM, it.now),
+                6 => members.pop().into_iter().for_each(|member| member.end(it.now)),
+                7 => it.nodes[node].disconnect(),
+                8 if !it.nodes[node].is_connected => it.nodes[node].connect(it.now),
+                9 => it.store.is_full ^= true,
+                10 => snapshot = it.store.entries.clone(),
+                11 => {
+                    it.store.entries = snapshot.clone();
+                    it.reconnect();
+                }
+                _ => it.exchange(),
+            }
+            let moved = members.extract_if(.., |member| member.has_moved(it.now));
+            moved.for_each(|member| member.end(it.now));
+        }
+        it.store.is_full = false;
+        it.reconnect();
+        it.settle();
+        let places = it.nodes.iter().filter_map(|node| node.table.holder_of(ROOM, it.now));
+        let places: Vec<_> = places.map(|holder| index_of(&holder)).collect();
+        assert!(places.iter().all(|place| *place == places[0]), "{seed}: {places:?}");
+    }
+}
+
+#[test]
+fn a_replica_answers_another_rank_only_with_its_next_try_while_the_store_is_full() {
+    let mut it = Scenario::new(1);
+    it.store.is_full = true;
+    let _member = it.join(0, A);
+    let node = &it.nodes[0];
+    let other = Stored::Ranked(KeyRecord::new(&node.holder(A), Rank::Reused));
+    node.table.take_copy(ROOM, &other, 600 * SECOND, it.now);
+    let queued = [Priority::Urgent, Priority::Background].map(|it| node.table.queued_writes(it));
+    assert_eq!(queued, [0, 1]);
 }
