@@ -212,7 +212,7 @@ impl Table {
         }
         let own_wins = match claim {
             _ if own.holder.is_gone() && !other.holder.is_gone() => false,
-            // No request has gone to the claimed upstream, so it gives way to all that has not ended.
+            // No request has gone to the claimed upstream, so it gives way unless the other ended.
             Some(Claim::Placement) => own.is_later_than(&other) && own.beats(&other),
             Some(Claim::Move) => own.is_later_than(&other),
             // Release 0.2 stores its guesses as it stores what it has learned.
@@ -230,8 +230,8 @@ impl Table {
     }
 
     /// Takes what the store has announced, or what a load has read. That may be older than what the
-    /// table has, so a difference is checked with the store first, unless it is the better record or
-    /// the store takes no writes.
+    /// table has, so a difference is checked with the store first, unless it is the better record
+    /// or the store takes no writes.
     pub(super) fn take_copy(&self, digest: Digest, stored: &Stored, lifetime: Time, now: Time) {
         self.edit(digest, now, |slot| {
             if let Stored::Ended(end) = *stored
@@ -268,8 +268,8 @@ impl Table {
                     slot.set_record(record);
                     self.extend(slot, now + lifetime);
                 }
-                // A full store will not have this news when it is asked. And a guess could be evicted
-                // before the store has answered, and the news with it.
+                // A full store will not have this news when it is asked. And a guess could be
+                // evicted before the store has answered, and the news with it.
                 (Some(entry), Some(record)) if is_ranked && record.beats(&entry.record) => {
                     if self.resolve_conflict(slot, record, is_ranked) {
                         self.extend(slot, now + lifetime);
