@@ -180,12 +180,12 @@ async fn new_requests_avoid_a_connection_whose_window_an_unread_upload_has_used_
     assert_eq!(read_all(call.body).await.unwrap().len(), 8000);
 }
 
+/// Makes the frame that fails a stream, or `None` to close the connection.
+type Failing = fn(u32) -> Option<Vec<u8>>;
+
 /// Answers the first `good` requests of its first connection. It then does `fail` to every request
 /// there, and answers on other connections. Returns how many requests each connection has had.
-fn upstream_with_a_bad_connection(
-    good: usize,
-    fail: fn(u32) -> Option<Vec<u8>>,
-) -> (Backend, Arc<Mutex<Vec<usize>>>) {
+fn upstream_with_a_bad_connection(good: usize, fail: Failing) -> (Backend, Arc<Mutex<Vec<usize>>>) {
     let counts = Arc::new(Mutex::new(Vec::new()));
     let shared = counts.clone();
     let backend = Backend::raw("a", move |mut socket| {
@@ -215,7 +215,7 @@ fn upstream_with_a_bad_connection(
 #[tokio::test]
 async fn a_request_that_an_upstream_connection_failed_is_retried_on_one_of_its_own() {
     let enhance_your_calm = |stream| Some(frame(RST_STREAM, 0, stream, &[0, 0, 0, 11]));
-    let failures: [fn(u32) -> Option<Vec<u8>>; 2] = [enhance_your_calm, |_| None];
+    let failures: [Failing; 2] = [enhance_your_calm, |_| None];
     for (fail, good) in failures.into_iter().flat_map(|fail| [(fail, 0), (fail, 1)]) {
         let (backend, counts) = upstream_with_a_bad_connection(good, fail);
         let ringway = in_front_of(&backend, "", HTTP2_POOL).await;
