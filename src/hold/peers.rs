@@ -30,8 +30,7 @@ pub(crate) struct Peers {
     peers: Vec<PeerReplica>,
     /// `None` without a store, or before it was first reached.
     listening: Option<Listening>,
-    /// Until then, a store that has not been heard yet may only be far away.
-    awaited_until: Time,
+    has_store: bool,
 }
 
 impl Peers {
@@ -52,17 +51,13 @@ impl Peers {
         known.is_none()
     }
 
-    pub(crate) fn has_heard_store(&self) -> bool {
-        self.listening.is_some()
-    }
-
-    pub(crate) fn join_store(&mut self, now: Time) {
-        self.awaited_until = now + MAX_SILENCE;
+    pub(crate) fn join_store(&mut self) {
+        self.has_store = true;
     }
 
     pub(crate) fn leave_store(&mut self) {
         self.listening = None;
-        self.awaited_until = 0;
+        self.has_store = false;
     }
 
     pub(crate) fn forget_stopped(&mut self, now: Time) {
@@ -71,19 +66,18 @@ impl Peers {
         self.peers.retain(|peer| until <= peer.heard_at.max(since) + PEER_TIMEOUT);
     }
 
-    /// Whether the reports are current, and from all replicas. One that was alone when it lost the
-    /// store takes itself to be alone still.
+    /// Whether the reports are current, and from all replicas. A replica that does not hear its
+    /// store cannot know that it is alone, since another may have started meanwhile.
     pub(crate) fn are_known(&self, now: Time) -> bool {
         match self.listening {
-            None => now >= self.awaited_until,
-            Some(listening) if now > listening.until + MAX_SILENCE => self.peers.is_empty(),
-            Some(listening) => now >= listening.since + INTRODUCTION,
+            None => !self.has_store,
+            Some(it) => (it.since + INTRODUCTION..=it.until + MAX_SILENCE).contains(&now),
         }
     }
 
     /// The last moment at which news from the others would have been heard.
     pub(crate) fn known_at(&self, now: Time) -> Time {
-        self.listening.filter(|_| !self.peers.is_empty()).map_or(now, |it| it.until)
+        self.listening.map_or(now, |it| it.until)
     }
 
     pub(crate) fn reports(&self) -> impl Iterator<Item = &Report> {

@@ -203,8 +203,8 @@ impl Replica {
     }
 
     /// For when it is given a store, on which there may be other replicas.
-    pub(crate) fn join_store(&mut self, now: Time) {
-        self.peers.join_store(now);
+    pub(crate) fn join_store(&mut self) {
+        self.peers.join_store();
     }
 
     /// For when a reload has removed the store.
@@ -256,10 +256,6 @@ impl Replica {
 
     pub(crate) fn is_draining(&self, group: &str, upstream: &str) -> bool {
         self.drains.get(group, upstream).is_some_and(|drain| drain.is_draining)
-    }
-
-    pub(crate) fn has_heard_store(&self) -> bool {
-        self.peers.has_heard_store()
     }
 
     pub(crate) fn usage(&self, group: &str, upstream: &str, now: Time) -> Usage {

@@ -199,11 +199,14 @@ fn refusals_that_begin_after_the_store_was_last_heard_are_not_judged_by_old_repo
 }
 
 #[test]
-fn a_new_replica_gives_its_store_time_to_answer_before_it_takes_itself_to_be_alone() {
-    let mut process = TestReplica::new(1);
-    process.replica.join_store(START);
-    assert_eq!(process.pass(1400, Some(Sight::Refusing)), Standing::Deciding);
-    assert_eq!(process.pass(500, Some(Sight::Refusing)), Standing::Gone);
+fn a_replica_takes_itself_to_be_alone_only_while_it_hears_its_store() {
+    for heard_for in [0, 2000] {
+        let mut process = TestReplica::new(1);
+        process.replica.join_store();
+        process.pass_listening(heard_for, Sight::Up, None);
+        assert_eq!(process.pass(20_000, Some(Sight::Refusing)), Standing::InDoubt);
+        assert_eq!(process.pass_listening(1500, Sight::Refusing, None), Standing::Gone);
+    }
 }
 
 #[test]

@@ -83,13 +83,9 @@ impl Process {
         reloads.last = Some(Reload { successful, time: clock::unix_time(), error });
     }
 
-    /// What all replicas have at an upstream. Until a configured store has been reached, there may
-    /// be replicas that this one has never heard of.
+    /// What all replicas have at an upstream.
     pub(crate) fn usage(&self, group: &str, upstream: &str) -> Usage {
-        let replica = self.replica.borrow();
-        let mut usage = replica.usage(group, upstream, clock::micros_now());
-        usage.is_complete &= self.snapshot().store.is_none() || replica.has_heard_store();
-        usage
+        self.replica.borrow().usage(group, upstream, clock::micros_now())
     }
 
     pub(crate) fn snapshot(&self) -> Arc<Snapshot> {

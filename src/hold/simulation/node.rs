@@ -40,7 +40,7 @@ impl SimulatedReplica {
         let table = group.table().unwrap();
         table.set_has_store(true, now);
         let mut replica = Replica::new(id);
-        replica.join_store(now);
+        replica.join_store();
         Self {
             replica,
             table,

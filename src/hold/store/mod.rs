@@ -174,7 +174,7 @@ impl StoreClient {
             (Some(settings), None) => {
                 let (sender, receiver) = watch::channel(settings);
                 shared.store.is_down.store(false, Relaxed);
-                shared.replica.borrow_mut().join_store(micros_now());
+                shared.replica.borrow_mut().join_store();
                 self.running = Some((sender, Task::spawn(run(receiver, shared.clone()))));
                 let _ = timeout(MAX_WAIT_AT_START, shared.has_settled.notified()).await;
             }
