@@ -41,6 +41,10 @@ impl Peers {
 
     /// Returns whether the replica is new to this one.
     pub(crate) fn hear(&mut self, report: Report, now: Time) -> bool {
+        if report.is_last {
+            self.peers.retain(|peer| peer.report.replica != report.replica);
+            return false;
+        }
         let known = self.peers.iter().position(|peer| peer.report.replica == report.replica);
         let peer = PeerReplica { report, heard_at: now };
         match known {

@@ -81,6 +81,7 @@ pub(crate) struct Replica {
     drains: Drains,
     /// When the next report is to be sent.
     report_due: Time,
+    has_stopped: bool,
 }
 
 struct GroupState {
@@ -105,7 +106,7 @@ struct UpstreamState {
 impl Replica {
     pub(crate) fn new(id: u64) -> Self {
         let (groups, peers, drains) = Default::default();
-        Self { id, groups, peers, drains, report_due: 0 }
+        Self { id, groups, peers, drains, report_due: 0, has_stopped: false }
     }
 
     /// Takes in what this process sees now. Call it several times a second.
@@ -179,7 +180,14 @@ impl Replica {
             upstreams: state.upstreams.values().map(|it| it.report.clone()).collect(),
         });
         let drains = self.drains.iter().cloned().collect();
-        Report { replica: self.id, groups: groups.collect(), drains }
+        let groups = if self.has_stopped { Vec::new() } else { groups.collect() };
+        Report { replica: self.id, groups, drains, is_last: self.has_stopped }
+    }
+
+    /// For when the process serves nothing any more. Its next report says so.
+    pub(crate) fn stop(&mut self) {
+        self.has_stopped = true;
+        self.report_at_once();
     }
 
     /// The process before this one had the upstream in a pool. If this one does not, it is gone,

@@ -9,6 +9,8 @@ pub(crate) struct Report {
     pub replica: u64,
     pub groups: Vec<GroupReport>,
     pub drains: Vec<Drain>,
+    /// The process is about to exit, so the others need not wait to find that out.
+    pub is_last: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

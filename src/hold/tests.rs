@@ -158,6 +158,17 @@ fn a_peer_that_reaches_an_upstream_keeps_it_from_being_gone_until_that_peer_stop
 }
 
 #[test]
+fn a_peer_that_has_sent_its_last_report_is_not_waited_for() {
+    let [mut process, mut peer] = [1, 2].map(TestReplica::new);
+    peer.pass(100, Some(Sight::Up));
+    process.pass_listening(2000, Sight::Up, Some(&peer));
+    peer.replica.stop();
+    process.replica.receive(peer.replica.next_report(peer.now).unwrap(), process.now);
+    assert_eq!(process.replica.usage("web", "a", process.now).replicas, 1);
+    assert_eq!(process.pass_listening(1000, Sight::Refusing, None), Standing::Gone);
+}
+
+#[test]
 fn a_replica_that_cannot_hear_its_peers_believes_only_refusals_that_last_for_move_after() {
     let [mut process, mut peer] = [1, 2].map(TestReplica::new);
     peer.pass(100, Some(Sight::Up));

@@ -64,6 +64,11 @@ impl Sessions {
         self.store.store()
     }
 
+    /// Tells the other replicas that this one has stopped.
+    pub(crate) async fn stop(&self) {
+        self.store.stop().await;
+    }
+
     /// For when the pools' members have changed, so that a removed upstream is gone at once.
     pub(crate) fn tick_now(&self) {
         self.tick_now.notify_one();

@@ -152,6 +152,7 @@ impl Running {
         tokio::join!(end_streams(&self.workers), older);
         self.workers.exit().await;
         overlap::wait_for_all().await;
+        self.supervisor.sessions.stop().await;
         self.close_state_dir().await;
         self.supervisor.drain_access_log();
     }

@@ -34,7 +34,7 @@ pub(crate) struct Supervisor {
     process: Rc<Process>,
     publisher: Publisher,
     membership: Membership,
-    sessions: Sessions,
+    pub sessions: Sessions,
     /// The next snapshot, without its pools.
     base: Snapshot,
 }

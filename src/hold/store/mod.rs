@@ -33,6 +33,8 @@ use sync::Synchronizer;
 const MAX_WAIT: Duration = Duration::from_secs(1);
 /// How long a start or a reload waits for the store's entries. The rest are loaded while it serves.
 const MAX_WAIT_AT_START: Duration = Duration::from_secs(2);
+/// How long a stop waits for the store to take the last report.
+const MAX_WAIT_AT_STOP: Duration = Duration::from_millis(250);
 const FIRST_RETRY: Duration = Duration::from_millis(25);
 const LAST_RETRY: Duration = Duration::from_millis(500);
 
@@ -112,6 +114,7 @@ struct Shared {
     must_load: Notify,
     /// The store's entries are loaded, or it cannot be reached.
     has_settled: Notify,
+    has_sent_last_report: Notify,
 }
 
 impl Shared {
@@ -140,6 +143,7 @@ impl StoreClient {
             tables: RefCell::default(),
             must_load: Notify::new(),
             has_settled: Notify::new(),
+            has_sent_last_report: Notify::new(),
         };
         Self { shared: Rc::new(shared), running: None }
     }
@@ -151,6 +155,16 @@ impl StoreClient {
     /// Wake this after each tick of the replica, so that its reports and the renewals are sent.
     pub(crate) fn waker(&self) -> std::task::Waker {
         self.shared.store.clone().into()
+    }
+
+    /// Tells the other replicas that this one has stopped.
+    pub(crate) async fn stop(&self) {
+        let shared = &self.shared;
+        if self.running.is_some() && !shared.store.is_down.load(Relaxed) {
+            shared.replica.borrow_mut().stop();
+            shared.store.has_work.notify_one();
+            let _ = timeout(MAX_WAIT_AT_STOP, shared.has_sent_last_report.notified()).await;
+        }
     }
 
     /// Takes up a configuration. A store that is new gets a moment to be loaded.

@@ -29,7 +29,7 @@ const MAX_IN_FLIGHT_FOR_BACKGROUND: usize = 4;
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(1);
 
 enum Finished {
-    Report,
+    Report { is_last: bool },
     Writes { table: Arc<Table>, writes: Vec<Write>, replies: Vec<SwapReply> },
 }
 
@@ -61,7 +61,12 @@ impl<'a> Synchronizer<'a> {
                 Some(finished) = self.in_flight.next() => {
                     // What the store announced before it replied has to be known first.
                     self.take_waiting_pushes()?;
-                    self.finish(finished?);
+                    match finished? {
+                        Finished::Report { is_last } => self.finish_report(is_last),
+                        Finished::Writes { table, writes, replies } => {
+                            self.finish_writes(&table, &writes, replies);
+                        }
+                    }
                 }
             }
             if pushes.has_overflowed.swap(false, Relaxed) {
@@ -82,8 +87,8 @@ impl<'a> Synchronizer<'a> {
         let connection = self.connection;
         if let Some(report) = self.shared.replica.borrow_mut().next_report(micros_now()) {
             let published = connection.publish(StoreMessage::of_report(&report));
-            self.in_flight
-                .push(published.map(|result| result.map(|()| Finished::Report)).boxed_local());
+            let finished = Finished::Report { is_last: report.is_last };
+            self.in_flight.push(published.map(|result| result.map(|()| finished)).boxed_local());
             self.unanswered_since.get_or_insert_with(Instant::now);
         }
         for table in &tables {
@@ -127,14 +132,17 @@ impl<'a> Synchronizer<'a> {
         true
     }
 
-    fn finish(&mut self, finished: Finished) {
+    fn finish_report(&mut self, is_last: bool) {
+        if self.unanswered_since.take().is_some_and(|since| since.elapsed() < MAX_WAIT) {
+            self.shared.store.set_up();
+        }
+        if is_last {
+            self.shared.has_sent_last_report.notify_one();
+        }
+    }
+
+    fn finish_writes(&mut self, table: &Table, writes: &[Write], replies: Vec<SwapReply>) {
         let store = &self.shared.store;
-        let Finished::Writes { table, writes, replies } = finished else {
-            if self.unanswered_since.take().is_some_and(|since| since.elapsed() < MAX_WAIT) {
-                store.set_up();
-            }
-            return;
-        };
         let now = micros_now();
         for (write, reply) in writes.iter().zip(replies) {
             let (stored, millis, outcome) = match reply {
