@@ -81,6 +81,16 @@ impl Liveness {
         self.is_listed = true;
     }
 
+    /// This replica has stood still for `pause`, and has seen nothing of that time.
+    pub(crate) fn note_pause(&mut self, pause: Time, now: Time) {
+        self.reached_at = now.min(self.reached_at + pause);
+        // The server may have been restarted, so it has to refuse anew.
+        if self.refusing_since.take().is_some() {
+            self.reached_at = now;
+            self.is_gone = false;
+        }
+    }
+
     pub(crate) fn update(
         &mut self,
         evidence: Evidence,
@@ -98,6 +108,7 @@ impl Liveness {
             *self = Self { was_ever_reached: true, is_listed: true, ..Self::new(now) };
             return (Standing::Serving, None);
         }
+        self.is_gone &= !is_reached_by_peer;
         let gone_at = if self.is_being_removed {
             Some(now)
         } else if !are_peers_known {
@@ -105,7 +116,6 @@ impl Liveness {
         } else if is_reached_by_peer {
             self.reached_at = now;
             self.was_ever_reached = true;
-            self.is_gone = false;
             None
         } else {
             Some(self.gone_at(evidence, rules, now))

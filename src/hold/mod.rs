@@ -14,6 +14,7 @@ mod lease;
 mod liveness;
 mod moves;
 mod outbox;
+mod pauses;
 mod peers;
 mod record;
 mod replica;

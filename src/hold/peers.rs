@@ -55,6 +55,10 @@ impl Peers {
         known.is_none()
     }
 
+    pub(crate) fn has_store(&self) -> bool {
+        self.has_store
+    }
+
     pub(crate) fn join_store(&mut self) {
         self.has_store = true;
     }

@@ -11,6 +11,7 @@ use super::group::HoldGroup;
 use super::holder::{Doubt, Holder, Standing, lock};
 use super::liveness::{Evidence, Liveness, MoveRules, Sight};
 use super::moves::Moves;
+use super::pauses::Pauses;
 use super::peers::{Peers, REPORT_INTERVAL};
 use super::report::{Drain, GroupReport, Report, UpstreamReport};
 use super::{Digest, Time};
@@ -78,6 +79,7 @@ pub(crate) struct Replica {
     id: u64,
     groups: BTreeMap<String, GroupState>,
     peers: Peers,
+    pauses: Pauses,
     drains: Drains,
     /// When the next report is to be sent.
     report_due: Time,
@@ -105,8 +107,8 @@ struct UpstreamState {
 
 impl Replica {
     pub(crate) fn new(id: u64) -> Self {
-        let (groups, peers, drains) = Default::default();
-        Self { id, groups, peers, drains, report_due: 0, has_stopped: false }
+        let (groups, peers, pauses, drains) = Default::default();
+        Self { id, groups, peers, pauses, drains, report_due: 0, has_stopped: false }
     }
 
     /// Takes in what this process sees now. Call it several times a second.
@@ -121,10 +123,14 @@ impl Replica {
             let group = self.groups.get(&drain.group);
             group.and_then(|it| it.upstreams.get(&drain.upstream)).is_some()
         });
+        // A drain may have been called off during a pause.
+        let are_drains_current = !self.peers.has_store() || !self.pauses.is_catching_up(false, now);
         let mut events = Vec::new();
         for observation in seen {
             let Some(state) = self.groups.get_mut(&observation.group.name) else { continue };
-            state.carry_out_drains(observation, &self.drains, now, unix_millis);
+            if are_drains_current {
+                state.carry_out_drains(observation, &self.drains, now, unix_millis);
+            }
             state.add_events(&self.peers, unix_millis, &mut events);
         }
         events
@@ -132,6 +138,7 @@ impl Replica {
 
     /// The part of a tick that sets the standings.
     pub(crate) fn observe(&mut self, seen: &[GroupObservation], now: Time) {
+        self.note_running(now);
         self.peers.forget_stopped(now);
         self.groups.retain(|_, state| seen.iter().any(|it| Arc::ptr_eq(it.group, &state.group)));
         for observation in seen {
@@ -147,9 +154,23 @@ impl Replica {
         self.judge(now);
     }
 
+    /// Finds out whether the process has just woken from a pause.
+    pub(crate) fn note_running(&mut self, now: Time) -> Pauses {
+        if let Some(pause) = self.pauses.note_running(now) {
+            for state in self.groups.values_mut().flat_map(|it| it.upstreams.values_mut()) {
+                state.liveness.note_pause(pause, now);
+            }
+            self.judge(now);
+            self.report_at_once();
+        }
+        self.pauses
+    }
+
     /// Takes in a report, which may be this replica's own coming back from the store.
     pub(crate) fn receive(&mut self, report: Report, now: Time) {
+        self.note_running(now);
         if report.replica == self.id {
+            self.pauses.hear_own_report(report.sent_at);
             return self.peers.hear_own_report(now);
         }
         let version = self.drains.version;
@@ -170,7 +191,7 @@ impl Replica {
     pub(crate) fn next_report(&mut self, now: Time) -> Option<Report> {
         (now >= self.report_due).then(|| {
             self.report_due = now + REPORT_INTERVAL;
-            self.report()
+            Report { sent_at: now, ..self.report() }
         })
     }
 
@@ -181,7 +202,7 @@ impl Replica {
         });
         let drains = self.drains.iter().cloned().collect();
         let groups = if self.has_stopped { Vec::new() } else { groups.collect() };
-        Report { replica: self.id, groups, drains, is_last: self.has_stopped }
+        Report { replica: self.id, sent_at: 0, groups, drains, is_last: self.has_stopped }
     }
 
     /// For when the process serves nothing any more. Its next report says so.

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 pub(crate) struct Report {
     /// Random, and new for each process.
     pub replica: u64,
+    /// On the sender's clock, so it means nothing to the others.
+    pub sent_at: u64,
     pub groups: Vec<GroupReport>,
     pub drains: Vec<Drain>,
     /// The process is about to exit, so the others need not wait to find that out.

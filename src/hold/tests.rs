@@ -221,6 +221,34 @@ fn a_replica_takes_itself_to_be_alone_only_while_it_hears_its_store() {
 }
 
 #[test]
+fn after_a_pause_an_upstream_that_was_gone_has_to_refuse_anew() {
+    let mut process = TestReplica::new(1);
+    assert_eq!(process.pass(1000, Some(Sight::Refusing)), Standing::Gone);
+    process.now += 60 * SECOND;
+    assert_eq!(process.pass(400, Some(Sight::Refusing)), Standing::Deciding);
+    assert_eq!(process.pass(200, Some(Sight::Refusing)), Standing::Gone);
+}
+
+#[test]
+fn a_replicas_own_pause_does_not_count_towards_move_after() {
+    let mut process = TestReplica::new(1);
+    process.pass(20_000, Some(Sight::Down));
+    process.now += 60 * SECOND;
+    assert_eq!(process.pass(9000, Some(Sight::Down)), Standing::InDoubt);
+    assert_eq!(process.pass(2000, Some(Sight::Down)), Standing::Gone);
+}
+
+#[test]
+fn a_peer_that_reaches_an_upstream_is_believed_before_all_peers_have_been_heard() {
+    let [mut process, mut peer] = [1, 2].map(TestReplica::new);
+    assert_eq!(process.pass_listening(35_000, Sight::Down, None), Standing::Gone);
+    process.now += 6 * SECOND;
+    peer.pass(100, Some(Sight::Up));
+    process.replica.receive(peer.replica.report(), process.now);
+    assert_eq!(process.holder("a").standing(), Standing::InDoubt);
+}
+
+#[test]
 fn a_learned_key_that_is_announced_replaces_a_guess_at_once() {
     let process = TestReplica::with_store();
     process.hear(0, KeyRecord::new(&process.holder("a"), Rank::Placed));
@@ -267,6 +295,20 @@ fn a_drain_with_a_time_moves_keys_evenly_and_those_in_use_last() {
 
     process.replica.set_drain("web", "a", false, None, process.now / MILLISECOND);
     assert_eq!(process.pass(200, Some(Sight::Up)), Standing::Serving);
+}
+
+#[test]
+fn a_replica_that_wakes_does_not_finish_a_drain_that_was_called_off_meanwhile() {
+    let [mut process, mut peer] = [1, 2].map(TestReplica::new);
+    process.replica.join_store();
+    process.claim(0, "a").end(START);
+    process.drain_within(10);
+    process.pass(100, Some(Sight::Up));
+    peer.replica.set_drain("web", "a", false, None, process.now / MILLISECOND);
+    process.now += 20 * SECOND;
+    process.pass(100, Some(Sight::Up));
+    assert_eq!(process.pass_listening(2000, Sight::Up, Some(&peer)), Standing::Serving);
+    assert_eq!(process.place_of(0).as_deref(), Some("a"));
 }
 
 #[test]

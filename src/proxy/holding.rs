@@ -25,6 +25,18 @@ pub(crate) fn ignore_address_where_ids_are_learned(prepared: &mut PreparedReques
     }
 }
 
+/// After a pause of this process, waits for what the other replicas have done meanwhile.
+pub(crate) async fn catch_up(
+    exchange: &mut Exchange<'_>,
+    prepared: &mut PreparedRequest,
+) -> Result<(), Failure> {
+    if let Some(store) = &prepared.store {
+        exchange.wait_for(store.catch_up()).await?;
+        prepared.refresh_pool(exchange.client());
+    }
+    Ok(())
+}
+
 /// Whether the request can go to `upstream` without a claim, and without waiting for the store.
 pub(crate) fn is_settled(
     exchange: &mut Exchange,

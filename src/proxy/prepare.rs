@@ -85,7 +85,7 @@ pub(crate) fn route(
         pin: None,
         destination: Destination::default(),
         digest: None,
-        store: pool.snapshot.members.held.as_ref().and(view.store()).cloned(),
+        store: view.store().filter(|_| pool.config().keeps_sessions()).cloned(),
         pool: pool.clone(),
         checked,
         origin,

@@ -64,6 +64,9 @@ async fn proxy(
         true => Box::pin(prepared.buffer_body(exchange, &head)).await?,
         false => Default::default(),
     };
+    if prepared.store.as_ref().is_some_and(|store| store.is_behind()) {
+        Box::pin(holding::catch_up(exchange, &mut prepared)).await?;
+    }
     prepared.take_key(exchange, &head, &body_keys)?;
     prepared.make_outgoing(exchange, &mut head);
     let response = forward::forward(exchange, &head, &mut prepared).await?;

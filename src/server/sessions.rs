@@ -5,7 +5,6 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::Waker;
 use std::time::Duration;
 
 use tokio::sync::Notify;
@@ -25,8 +24,9 @@ use crate::runtime::clock;
 use crate::worker::Snapshot;
 
 const TICK: Duration = Duration::from_millis(100);
-/// With no pool that holds, pins or drains, a tick only has to notice a first drain.
-const IDLE_TICK: Duration = Duration::from_millis(500);
+/// With no pool that holds, pins or drains, a tick only has to notice a first drain. It is too
+/// short to be taken for a pause.
+const IDLE_TICK: Duration = Duration::from_millis(400);
 const MAINTAIN_EVERY: Duration = Duration::from_millis(500);
 
 pub(crate) struct Sessions {
@@ -48,7 +48,8 @@ impl Sessions {
         };
         let store = StoreClient::new(process.replica.clone(), Box::new(observe_if_any_gone));
         let tick_now = Rc::new(Notify::new());
-        let ticks = Task::spawn(tick_forever(process.clone(), store.waker(), tick_now.clone()));
+        let ticks =
+            Task::spawn(tick_forever(process.clone(), store.after_tick(), tick_now.clone()));
         Self { store, tick_now, _tasks: [ticks, Task::spawn(maintain_tables(process.clone()))] }
     }
 
@@ -95,7 +96,7 @@ async fn maintain_tables(process: Rc<Process>) {
     }
 }
 
-async fn tick_forever(process: Rc<Process>, store: Waker, tick_now: Rc<Notify>) {
+async fn tick_forever(process: Rc<Process>, after_tick: impl Fn(), tick_now: Rc<Notify>) {
     let probes = Rc::new(Probes::default());
     let mut drains_version = 0;
     loop {
@@ -113,7 +114,7 @@ async fn tick_forever(process: Rc<Process>, store: Waker, tick_now: Rc<Notify>) 
             carry_out(event, &process, &snapshot, &probes);
         }
         drop(snapshot);
-        store.wake_by_ref();
+        after_tick();
         let _ =
             tokio::time::timeout(if is_idle { IDLE_TICK } else { TICK }, tick_now.notified()).await;
     }

@@ -29,9 +29,11 @@ pub(crate) async fn keep_loaded(
     shared: &Shared,
 ) -> Result<Infallible, StoreError> {
     loop {
+        shared.is_loading.set(true);
         for slot in connection.servers().await? {
             load_server(connection, shared, slot).await?;
         }
+        shared.is_loading.set(false);
         let tables = shared.tables.borrow().clone();
         for table in &tables {
             for shard in table.shards() {

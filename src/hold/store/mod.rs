@@ -8,19 +8,25 @@ mod connect;
 mod connection;
 pub(crate) mod format;
 mod sync;
+#[cfg(test)]
+mod tests;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool, AtomicU64,
+    Ordering::{Acquire, Relaxed, Release},
+};
 use std::task::Wake;
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
-use super::{Digest, Lease, Replica, Table};
+use super::pauses::{MAX_CATCHING_UP, Pauses};
+use super::{Digest, Lease, Replica, Table, Time};
 use crate::config::{Dns, StoreSettings};
 use crate::net::Task;
 use crate::runtime::clock::micros_now;
@@ -45,8 +51,12 @@ pub(crate) struct StoreSignals {
     /// Requests wait for a store that is neither up nor down: one that is being connected to.
     is_down: AtomicBool,
     refuses_writes: AtomicBool,
+    /// After this time the process has had a pause, and has yet to catch up with the store.
+    current_until: AtomicU64,
+    woke_at: AtomicU64,
     has_work: Notify,
     has_answered: Notify,
+    has_caught_up: Notify,
 }
 
 impl StoreSignals {
@@ -55,17 +65,52 @@ impl StoreSignals {
         self.is_up.load(Relaxed) && !self.refuses_writes.load(Relaxed)
     }
 
+    /// Whether the process has had a pause, so that its keys and standings may be out of date.
+    pub(crate) fn is_behind(&self) -> bool {
+        micros_now() > self.current_until.load(Acquire)
+    }
+
+    /// Waits until it is not behind, or that has taken too long.
+    pub(crate) async fn catch_up(&self) {
+        let caught_up = self.has_caught_up.notified();
+        if self.is_behind() {
+            let _ = timeout(Duration::from_micros(MAX_CATCHING_UP), caught_up).await;
+        }
+    }
+
+    fn set_pauses(&self, pauses: Pauses, is_loading: bool) {
+        self.woke_at.store(pauses.woke_at, Relaxed);
+        if pauses.is_catching_up(is_loading, micros_now()) && !self.is_down.load(Relaxed) {
+            self.current_until.store(0, Release);
+        } else {
+            self.current_until.store(pauses.running_until(), Release);
+            self.has_caught_up.notify_waiters();
+        }
+    }
+
+    /// How much longer the store may take with what it was asked at `asked_at`. A pause of this
+    /// process is no delay of the store's.
+    fn patience(&self, asked_at: Time) -> Duration {
+        let waited = micros_now().saturating_sub(asked_at.max(self.woke_at.load(Relaxed)));
+        MAX_WAIT.saturating_sub(Duration::from_micros(waited))
+    }
+
     /// Waits until the store has agreed on the lease's key, or has taken too long. The lease then
     /// names the key's upstream, which may be one that another replica chose first.
     pub(crate) async fn confirm(&self, lease: &mut Lease) {
-        let deadline = Instant::now() + MAX_WAIT;
+        let began = micros_now();
         while lease.is_unconfirmed {
             let answered = self.has_answered.notified();
             lease.refresh(micros_now());
             if self.is_down.load(Relaxed) {
                 lease.stop_waiting(micros_now());
-            } else if lease.is_unconfirmed && timeout_at(deadline, answered).await.is_err() {
-                self.set_down("it answers too slowly");
+            } else if lease.is_unconfirmed && timeout(self.patience(began), answered).await.is_err()
+            {
+                // The time may have run out in a pause that has yet to be noticed.
+                self.catch_up().await;
+                if self.patience(began).is_zero() {
+                    self.set_down("it answers too slowly");
+                }
             }
         }
     }
@@ -112,12 +157,19 @@ struct Shared {
     writer: String,
     tables: RefCell<Vec<Arc<Table>>>,
     must_load: Notify,
+    is_loading: Cell<bool>,
     /// The store's entries are loaded, or it cannot be reached.
     has_settled: Notify,
     has_sent_last_report: Notify,
 }
 
 impl Shared {
+    /// Notices a pause, and tells workers whether to wait.
+    fn note_running(&self) {
+        let pauses = self.replica.borrow_mut().note_running(micros_now());
+        self.store.set_pauses(pauses, self.is_loading.get());
+    }
+
     fn table_of(&self, names: &RedisKeyNames, key: &str) -> Option<(Arc<Table>, Digest)> {
         let (group, digest) = names.parse_key(key)?;
         Some((self.tables.borrow().iter().find(|table| table.group == group)?.clone(), digest))
@@ -142,6 +194,7 @@ impl StoreClient {
             writer: format!("{:x}", fastrand::u64(..)),
             tables: RefCell::default(),
             must_load: Notify::new(),
+            is_loading: false.into(),
             has_settled: Notify::new(),
             has_sent_last_report: Notify::new(),
         };
@@ -152,9 +205,14 @@ impl StoreClient {
         self.running.as_ref().map(|_| self.shared.store.clone())
     }
 
-    /// Wake this after each tick of the replica, so that its reports and the renewals are sent.
-    pub(crate) fn waker(&self) -> std::task::Waker {
-        self.shared.store.clone().into()
+    /// Call this after each tick of the replica, so that its reports and the renewals are sent, and
+    /// workers know that it runs.
+    pub(crate) fn after_tick(&self) -> impl Fn() + use<> {
+        let shared = self.shared.clone();
+        move || {
+            shared.note_running();
+            shared.store.has_work.notify_one();
+        }
     }
 
     /// Tells the other replicas that this one has stopped.
@@ -171,7 +229,7 @@ impl StoreClient {
     pub(crate) async fn configure(&mut self, settings: Option<Settings>, tables: Vec<Arc<Table>>) {
         let shared = &self.shared;
         for table in &tables {
-            table.writer.get_or_init(|| self.waker());
+            table.writer.get_or_init(|| shared.store.clone().into());
             table.set_has_store(settings.is_some(), micros_now());
         }
         let old_tables = shared.tables.replace(tables.clone());

@@ -12,13 +12,13 @@ use futures_util::{FutureExt, StreamExt};
 use redis::{PushInfo, PushKind, RedisResult};
 use tokio::time::Instant;
 
+use super::Shared;
 use super::connect::StoreError;
 use super::connection::{StoreConnection, Swap, SwapReply, message_in};
 use super::format::{self, StoreMessage};
-use super::{MAX_WAIT, Shared};
 use crate::hold::outbox::Priority;
 use crate::hold::replication::{SwapOutcome, Write, WriteReply};
-use crate::hold::{MILLISECOND, Table};
+use crate::hold::{MILLISECOND, Table, Time};
 use crate::runtime::clock::micros_now;
 
 /// Keys in one command. More would keep the store from answering claims meanwhile.
@@ -38,7 +38,7 @@ pub(crate) struct Synchronizer<'a> {
     shared: &'a Shared,
     in_flight: FuturesUnordered<LocalBoxFuture<'a, RedisResult<Finished>>>,
     /// When the oldest unanswered report was sent. Reports also show whether the store is there.
-    unanswered_since: Option<Instant>,
+    unanswered_since: Option<Time>,
     last_refusal: Option<Instant>,
 }
 
@@ -61,6 +61,7 @@ impl<'a> Synchronizer<'a> {
                 Some(finished) = self.in_flight.next() => {
                     // What the store announced before it replied has to be known first.
                     self.take_waiting_pushes()?;
+                    self.shared.note_running();
                     match finished? {
                         Finished::Report { is_last } => self.finish_report(is_last),
                         Finished::Writes { table, writes, replies } => {
@@ -72,10 +73,15 @@ impl<'a> Synchronizer<'a> {
             if pushes.has_overflowed.swap(false, Relaxed) {
                 self.shared.must_load.notify_one();
             }
-            if self.unanswered_since.is_some_and(|since| since.elapsed() > MAX_WAIT) {
+            self.shared.note_running();
+            if self.unanswered_since.is_some_and(|since| self.is_overdue(since)) {
                 self.shared.store.set_down("it answers too slowly");
             }
         }
+    }
+
+    fn is_overdue(&self, asked_at: Time) -> bool {
+        self.shared.store.patience(asked_at).is_zero()
     }
 
     fn send(&mut self) {
@@ -89,7 +95,7 @@ impl<'a> Synchronizer<'a> {
             let published = connection.publish(StoreMessage::of_report(&report));
             let finished = Finished::Report { is_last: report.is_last };
             self.in_flight.push(published.map(|result| result.map(|()| finished)).boxed_local());
-            self.unanswered_since.get_or_insert_with(Instant::now);
+            self.unanswered_since.get_or_insert_with(micros_now);
         }
         for table in &tables {
             while self.in_flight.len() < MAX_IN_FLIGHT && self.send_batch(table, Priority::Urgent) {
@@ -133,7 +139,7 @@ impl<'a> Synchronizer<'a> {
     }
 
     fn finish_report(&mut self, is_last: bool) {
-        if self.unanswered_since.take().is_some_and(|since| since.elapsed() < MAX_WAIT) {
+        if self.unanswered_since.take().is_some_and(|since| !self.is_overdue(since)) {
             self.shared.store.set_up();
         }
         if is_last {

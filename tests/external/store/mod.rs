@@ -1,6 +1,7 @@
 //! Held keys in a real Redis.
 
 mod faults;
+mod pauses;
 mod released;
 mod topologies;
 
