@@ -27,6 +27,8 @@ pub(crate) enum Fault {
     LateDiscovery(usize),
     ReplicaRestart(usize),
     ReplicaCutOff(usize),
+    /// It stands still, and what the store sends waits for it.
+    ReplicaPaused(usize),
     StoreStalled,
     StoreFar,
     StoreFull,
@@ -89,12 +91,22 @@ pub(crate) fn choose(random: &mut Rng, replicas: usize, step: Time) -> Vec<Episo
     episodes
 }
 
+/// A pause that begins while another fault lasts, so that the replica may miss that fault's end.
+pub(crate) fn pause_during(other: Episode, seed: u64, replicas: usize, step: Time) -> Episode {
+    let mut random = Rng::with_seed(!seed);
+    let begins = random.u64(other.begins..=other.ends) / step * step;
+    let length = random.choice([750, 1500, 3000, 6000]).unwrap() * MILLISECOND;
+    let fault = Fault::ReplicaPaused(random.usize(..replicas));
+    Episode { fault, begins, ends: (begins + length).min(FAULTS_END) }
+}
+
 impl Fault {
     /// Whether it can keep a replica from knowing what another has done.
     pub(crate) fn hinders_store(self) -> bool {
         matches!(
             self,
             Self::ReplicaCutOff(_)
+                | Self::ReplicaPaused(_)
                 | Self::StoreStalled
                 | Self::StoreFull
                 | Self::StoreRestartsEmpty

@@ -109,9 +109,11 @@ impl World {
             || self.has_had(START, |fault| fault == is_evacuated)
     }
 
-    /// No replica has been cut off alone.
+    /// No replica has been cut off alone, or paused.
     fn is_unbroken(&self) -> bool {
-        !self.has_had(START, |fault| matches!(fault, Fault::ReplicaCutOff(_)))
+        !self.has_had(START, |fault| {
+            matches!(fault, Fault::ReplicaCutOff(_) | Fault::ReplicaPaused(_))
+        })
     }
 
     fn has_been_refused(&self, replica: usize, upstream: usize) -> bool {

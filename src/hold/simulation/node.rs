@@ -24,6 +24,7 @@ pub(crate) struct SimulatedReplica {
     pub sights: [Option<Sight>; NAMES.len()],
     pub started: Time,
     pub is_connected: bool,
+    pub is_paused: bool,
     /// Requests wait for the store.
     pub trusts_store: bool,
     /// Each with the time at which it arrives.
@@ -48,6 +49,7 @@ impl SimulatedReplica {
             sights: [None; NAMES.len()],
             started: now,
             is_connected: false,
+            is_paused: false,
             trusts_store: true,
             to_store: VecDeque::new(),
             from_store: VecDeque::new(),
@@ -66,6 +68,11 @@ impl SimulatedReplica {
         self.is_connected = false;
         self.to_store.clear();
         self.from_store.clear();
+    }
+
+    /// Whether requests wait for it to wake, or to catch up.
+    pub(crate) fn is_behind(&mut self, now: Time) -> bool {
+        self.is_paused || self.replica.note_running(now).is_catching_up(false, now)
     }
 
     pub(crate) fn holder(&self, upstream: usize) -> Arc<Holder> {
@@ -116,7 +123,7 @@ impl SimulatedReplica {
     }
 
     pub(crate) fn send(&mut self, arrives: Time, now: Time) {
-        if !self.is_connected {
+        if !self.is_connected || self.is_paused {
             return;
         }
         let report = self.replica.next_report(now);

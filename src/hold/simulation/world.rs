@@ -62,10 +62,14 @@ impl World {
     pub(crate) fn new(seed: u64, defect: Option<Defect>) -> Self {
         let mut random = Rng::with_seed(seed);
         let replicas = random.choice([1, 2, 2, 2, 3, 3, 4, 5]).unwrap();
+        let mut episodes = faults::choose(&mut random, replicas, STEP);
+        if seed.is_multiple_of(8) {
+            episodes.push(faults::pause_during(episodes[0], seed, replicas, STEP));
+        }
         Self {
             now: START,
             defect,
-            episodes: faults::choose(&mut random, replicas, STEP),
+            episodes,
             active: Vec::new(),
             nodes: (0..replicas)
                 .map(|id| SimulatedReplica::new(id as u64, START, defect))
@@ -151,11 +155,15 @@ impl World {
         self.store.is_full = self.has(Fault::StoreFull);
         for index in 0..self.nodes.len() {
             let is_cut_off = is_store_down || self.has(Fault::ReplicaCutOff(index));
+            let is_paused = self.has(Fault::ReplicaPaused(index));
             let node = &mut self.nodes[index];
+            node.is_paused = is_paused;
+            if is_cut_off || is_paused {
+                self.cut_off_at[index] = now;
+            }
             if is_cut_off {
                 node.disconnect();
-                self.cut_off_at[index] = now;
-            } else if !node.is_connected {
+            } else if !node.is_connected && !is_paused {
                 node.connect(now);
             }
         }
@@ -202,6 +210,9 @@ impl World {
     fn tick_nodes(&mut self) {
         let now = self.now;
         for index in 0..self.nodes.len() {
+            if self.nodes[index].is_paused {
+                continue;
+            }
             let mut streams = [0; NAMES.len()];
             for stream in self.streams.iter().filter(|stream| stream.node == index) {
                 streams[index_of(&stream.lease.holder)] += 1;
@@ -243,7 +254,7 @@ impl World {
                 self.execute(index, command, now + delay);
             }
         }
-        for node in &mut self.nodes {
+        for node in self.nodes.iter_mut().filter(|node| !node.is_paused) {
             while let Some((_, delivery)) = node.from_store.pop_front_if(|it| it.0 <= now) {
                 node.receive(delivery, now);
             }
@@ -297,6 +308,7 @@ impl World {
             let Session { digest, is_room, has_reached_client, has_ended, .. } =
                 self.sessions[session];
             match self.random.u8(..20) {
+                _ if self.nodes[node].is_behind(self.now) => {}
                 0..2 if self.sessions.len() < MAX_SESSIONS => self.begin_session(node),
                 2 if !self.streams.is_empty() => {
                     let stream = self.streams.swap_remove(self.random.usize(..self.streams.len()));
@@ -313,7 +325,9 @@ impl World {
             for _ in 0..3 {
                 let digest = random_digest(&mut self.random);
                 let node = self.random.usize(..self.nodes.len());
-                self.request(node, None, digest, Purpose::Use);
+                if !self.nodes[node].is_behind(self.now) {
+                    self.request(node, None, digest, Purpose::Use);
+                }
             }
         }
     }
@@ -371,6 +385,10 @@ impl World {
         let mut result = Ok(());
         for mut request in std::mem::take(&mut self.waiting) {
             let node = &mut self.nodes[request.node];
+            if node.is_paused {
+                self.waiting.push(request);
+                continue;
+            }
             request.lease.refresh(now);
             node.trusts_store &= !request.lease.is_unconfirmed || now < request.began + SECOND;
             if !node.trusts_store || self.defect == Some(Defect::DoesNotWaitForStore) {
@@ -409,6 +427,10 @@ impl World {
             let node = &self.nodes[stream.node];
             if self.has(Fault::UpstreamKilled(index_of(holder))) {
                 stream.lease.end(now);
+                continue;
+            }
+            if node.is_paused {
+                self.streams.push(stream);
                 continue;
             }
             if node.is_gone(holder)
