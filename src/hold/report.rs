@@ -7,8 +7,12 @@ use serde::{Deserialize, Serialize};
 pub(crate) struct Report {
     /// Random, and new for each process.
     pub replica: u64,
+    /// On the sender's clock, so it means nothing to the others.
+    pub sent_at: u64,
     pub groups: Vec<GroupReport>,
     pub drains: Vec<Drain>,
+    /// The process is about to exit, so the others need not wait to find that out.
+    pub is_last: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -158,6 +158,17 @@ fn a_peer_that_reaches_an_upstream_keeps_it_from_being_gone_until_that_peer_stop
 }
 
 #[test]
+fn a_peer_that_has_sent_its_last_report_is_not_waited_for() {
+    let [mut process, mut peer] = [1, 2].map(TestReplica::new);
+    peer.pass(100, Some(Sight::Up));
+    process.pass_listening(2000, Sight::Up, Some(&peer));
+    peer.replica.stop();
+    process.replica.receive(peer.replica.next_report(peer.now).unwrap(), process.now);
+    assert_eq!(process.replica.usage("web", "a", process.now).replicas, 1);
+    assert_eq!(process.pass_listening(1000, Sight::Refusing, None), Standing::Gone);
+}
+
+#[test]
 fn a_replica_that_cannot_hear_its_peers_believes_only_refusals_that_last_for_move_after() {
     let [mut process, mut peer] = [1, 2].map(TestReplica::new);
     peer.pass(100, Some(Sight::Up));
@@ -199,11 +210,42 @@ fn refusals_that_begin_after_the_store_was_last_heard_are_not_judged_by_old_repo
 }
 
 #[test]
-fn a_new_replica_gives_its_store_time_to_answer_before_it_takes_itself_to_be_alone() {
+fn a_replica_takes_itself_to_be_alone_only_while_it_hears_its_store() {
+    for heard_for in [0, 2000] {
+        let mut process = TestReplica::new(1);
+        process.replica.join_store();
+        process.pass_listening(heard_for, Sight::Up, None);
+        assert_eq!(process.pass(20_000, Some(Sight::Refusing)), Standing::InDoubt);
+        assert_eq!(process.pass_listening(1500, Sight::Refusing, None), Standing::Gone);
+    }
+}
+
+#[test]
+fn after_a_pause_an_upstream_that_was_gone_has_to_refuse_anew() {
     let mut process = TestReplica::new(1);
-    process.replica.join_store(START);
-    assert_eq!(process.pass(1400, Some(Sight::Refusing)), Standing::Deciding);
-    assert_eq!(process.pass(500, Some(Sight::Refusing)), Standing::Gone);
+    assert_eq!(process.pass(1000, Some(Sight::Refusing)), Standing::Gone);
+    process.now += 60 * SECOND;
+    assert_eq!(process.pass(400, Some(Sight::Refusing)), Standing::Deciding);
+    assert_eq!(process.pass(200, Some(Sight::Refusing)), Standing::Gone);
+}
+
+#[test]
+fn a_replicas_own_pause_does_not_count_towards_move_after() {
+    let mut process = TestReplica::new(1);
+    process.pass(20_000, Some(Sight::Down));
+    process.now += 60 * SECOND;
+    assert_eq!(process.pass(9000, Some(Sight::Down)), Standing::InDoubt);
+    assert_eq!(process.pass(2000, Some(Sight::Down)), Standing::Gone);
+}
+
+#[test]
+fn a_peer_that_reaches_an_upstream_is_believed_before_all_peers_have_been_heard() {
+    let [mut process, mut peer] = [1, 2].map(TestReplica::new);
+    assert_eq!(process.pass_listening(35_000, Sight::Down, None), Standing::Gone);
+    process.now += 6 * SECOND;
+    peer.pass(100, Some(Sight::Up));
+    process.replica.receive(peer.replica.report(), process.now);
+    assert_eq!(process.holder("a").standing(), Standing::InDoubt);
 }
 
 #[test]
@@ -253,6 +295,20 @@ fn a_drain_with_a_time_moves_keys_evenly_and_those_in_use_last() {
 
     process.replica.set_drain("web", "a", false, None, process.now / MILLISECOND);
     assert_eq!(process.pass(200, Some(Sight::Up)), Standing::Serving);
+}
+
+#[test]
+fn a_replica_that_wakes_does_not_finish_a_drain_that_was_called_off_meanwhile() {
+    let [mut process, mut peer] = [1, 2].map(TestReplica::new);
+    process.replica.join_store();
+    process.claim(0, "a").end(START);
+    process.drain_within(10);
+    process.pass(100, Some(Sight::Up));
+    peer.replica.set_drain("web", "a", false, None, process.now / MILLISECOND);
+    process.now += 20 * SECOND;
+    process.pass(100, Some(Sight::Up));
+    assert_eq!(process.pass_listening(2000, Sight::Up, Some(&peer)), Standing::Serving);
+    assert_eq!(process.place_of(0).as_deref(), Some("a"));
 }
 
 #[test]

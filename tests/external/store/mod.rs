@@ -2,6 +2,7 @@
 
 mod ends;
 mod faults;
+mod pauses;
 mod released;
 mod topologies;
 
