@@ -290,7 +290,11 @@ impl Scenario {
         self.publish(Reason::Reload).await;
         let after = self.pool();
         let mut states = before.states.iter().chain(&after.states);
-        if !states.all(|state| state.healthy && state.ramp.is_none()) {
+        // A check can fail while the reload is under way, and the reload's own check then pass.
+        let health_changes = |pool: &PoolSnapshot| pool.history.rebuilds[Reason::Health as usize];
+        if !states.all(|state| state.healthy && state.ramp.is_none())
+            || health_changes(&before) != health_changes(&after)
+        {
             return;
         }
         let moved = Movement::between(&planned_before.ring, &planned.ring).moved;
