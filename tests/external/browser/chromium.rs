@@ -43,14 +43,7 @@ impl Chromium {
             command.env(variable, files.path());
         }
         command.arg("--port=0").stdout(Stdio::piped()).stderr(Stdio::null()).kill_on_drop(true);
-        let mut driver = command.spawn().unwrap();
-        let mut lines = BufReader::new(driver.stdout.as_mut().unwrap()).lines();
-        let port: u16 = loop {
-            let line = soon("chromedriver", lines.next_line()).await.unwrap().expect("its port");
-            if let Some((_, port)) = line.split_once("successfully on port ") {
-                break port.trim_end_matches('.').parse().unwrap();
-            }
-        };
+        let (driver, port) = start_driver(&mut command).await;
         let address = (Ipv4Addr::LOCALHOST, port).into();
         let mut chromium =
             Self { address, session: "/session".into(), _driver: driver, _files: files };
@@ -81,6 +74,22 @@ impl Chromium {
     pub async fn devtools(&self, method: &str, parameters: Value) {
         self.command("/goog/cdp/execute", json!({ "cmd": method, "params": parameters })).await;
     }
+}
+
+/// chromedriver takes a port that is free on IPv6, and exits if that one is taken on IPv4.
+async fn start_driver(command: &mut Command) -> (Child, u16) {
+    let mut output = Vec::new();
+    for _ in 0..10 {
+        let mut driver = command.spawn().unwrap();
+        let mut lines = BufReader::new(driver.stdout.as_mut().unwrap()).lines();
+        while let Some(line) = soon("chromedriver", lines.next_line()).await.unwrap() {
+            if let Some((_, port)) = line.split_once("successfully on port ") {
+                return (driver, port.trim_end_matches('.').parse().unwrap());
+            }
+            output.push(line);
+        }
+    }
+    panic!("chromedriver does not start: {output:#?}");
 }
 
 impl Drop for Chromium {
