@@ -111,7 +111,8 @@ def publish(chosen: Namespace, setup: dict[str, str], results: report.Results) -
         chosen.json.write_text(document + "\n")
     if chosen.plot:
         series = report.cpu_rounds(results)
-        if bars := [each for rounds in series for each in advantages(rounds, "cpu_us")]:
+        # One bar for each workload: against the best peer, or without peers against the baseline.
+        if bars := [each for rounds in series for each in advantages(rounds, "cpu_us")[:1]]:
             chosen.plot.write_text(plot.svg(bars), encoding="utf-8")
         else:
             print("no plot: it needs a CPU workload with Ringway and a rival", file=sys.stderr)
