@@ -152,12 +152,10 @@ fn reconnection(
         _ if last == ConnectionChoice::Exclusive => None,
         (_, ErrorScope::Request) => None,
         (Protocol::Http1, _) => failed.was_reused.then_some(ConnectionChoice::New),
+        _ if failed.error.delivery == Delivery::NotSent => Some(ConnectionChoice::Any),
         // Retry on a connection of its own: if this request broke the shared one, it cannot cut
         // other streams again.
-        (Protocol::Http2, _) if failed.error.delivery != Delivery::NotSent => {
-            Some(ConnectionChoice::Exclusive)
-        }
-        (Protocol::Http2, _) => Some(ConnectionChoice::Any),
+        _ => Some(ConnectionChoice::Exclusive),
     }
 }
 

@@ -136,8 +136,8 @@ impl Tunnel {
     /// Ends both connections with a reset. A WebSocket that Ringway ends of its own accord is
     /// closed in order instead, because its frames show the peers whether anything is missing.
     fn cut(&self, cause: Failure) -> AfterExchange {
-        let Direction { from: upstream, to: client, frames, .. } = &self.to_client;
-        if frames.is_some()
+        let Direction { from: upstream, to: client, shows_cuts, .. } = &self.to_client;
+        if *shows_cuts
             && matches!(cause, Failure::KeyMoved | Failure::Shutdown | Failure::StreamTimeout)
         {
             let _ = upstream.poll_shutdown();

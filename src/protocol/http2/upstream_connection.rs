@@ -39,7 +39,8 @@ pub(crate) struct UpstreamConnection {
     pub(super) cancelled_streams: Cell<u32>,
     /// The body bytes that its open streams have sent.
     pub(super) uploaded: Cell<usize>,
-    /// Since when an upload has waited for its window, while no waiting upload has gone on.
+    /// Since when an upload has waited for its window, while no waiting upload has gone on. It
+    /// stays set if that upload is cancelled, because the window may still be used up.
     pub(super) uploads_stalled_since: Cell<Option<Instant>>,
     opened: Instant,
     /// `None` until a stream has ended.

@@ -136,7 +136,8 @@ impl UpstreamRequest {
                 Some(Reason::NO_ERROR) => error.is_go_away(),
                 _ => false,
             };
-        // Node.js answers every stream so while its connection holds too much for one slow reader.
+        // Node.js resets every new stream with this code while its connection buffers too much
+        // for one slow reader.
         let is_overloaded = error.is_remote() && error.reason() == Some(Reason::ENHANCE_YOUR_CALM);
         let ended_connection = is_refused || is_overloaded || !error.is_reset();
         let (failure, delivery) = match error.is_library() {
