@@ -17,6 +17,7 @@ mod moves;
 mod outbox;
 mod pauses;
 mod peers;
+mod queues;
 mod record;
 mod replica;
 mod replication;

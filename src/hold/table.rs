@@ -167,8 +167,9 @@ impl Table {
             shard.shrink();
             let needs_renewal = |(_, entry): &(_, &HeldKey)| self.needs_renewal(entry, now);
             due.extend(shard.in_use().filter(needs_renewal).map(|(digest, _)| *digest));
-            for list in shard.unused().iter().filter(|list| !list.is_empty()) {
-                let over = list.iter().take_while(|(_, entry)| !entry.is_held(now, hold_for));
+            for rank in Rank::ALL {
+                let over =
+                    shard.unused(rank).take_while(|(_, entry)| !entry.is_held(now, hold_for));
                 expired.extend(over.take(MAX_EXPIRIES_AT_ONCE).map(|(digest, _)| *digest));
             }
         }
