@@ -32,6 +32,9 @@ def main() -> int:
     for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(stop, signal.default_int_handler)
     try:
+        check_machine(chosen)
+        if chosen.check:
+            return 0
         with tempfile.TemporaryDirectory(prefix="ringway-bench-") as directory:
             setup, results = run(chosen, Path(directory))
     except (SetupError, VoidRoundError, OSError, HTTPException) as error:
@@ -43,13 +46,18 @@ def main() -> int:
     return 0 if all(rounds.valid for series in results.values() for rounds in series) else 1
 
 
-def run(chosen: Namespace, directory: Path) -> tuple[dict[str, str], report.Results]:
+def check_machine(chosen: Namespace) -> None:
     unused = {"haproxy"} - set(chosen.proxies)
     machine.require_tools(unused if "instructions" in chosen.only else {*unused, "valgrind"})
     machine.raise_open_file_limit()
-    cpus = sorted(os.sched_getaffinity(0))
-    if len(cpus) < 2:
+    if len(os.sched_getaffinity(0)) < 2:
         raise SetupError("two CPUs are needed: one for the proxy and one for the load")
+    if "nginx" in chosen.proxies:
+        machine.find_nginx()
+
+
+def run(chosen: Namespace, directory: Path) -> tuple[dict[str, str], report.Results]:
+    cpus = sorted(os.sched_getaffinity(0))
     programs = gather_programs(chosen, directory)
     relay = RELAY in chosen.proxies
     loadgen_program = ""

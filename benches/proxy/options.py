@@ -40,6 +40,7 @@ def parse() -> argparse.Namespace:
     add("--profiles", type=_output, metavar="DIR", help="keep callgrind's files from instructions")
     add("--json", type=_output, metavar="FILE", help="write every round's figures")
     add("--plot", type=_output, metavar="FILE.svg", help="draw the ratios of CPU time")
+    add("--check", action="store_true", help="only check that this machine can run it")
     options = parser.parse_args()
     if not 1 <= options.rounds <= 100:
         parser.error("--rounds must be from 1 to 100")

@@ -1,11 +1,18 @@
 # From the checkout's root: docker build -f deploy/docker/Dockerfile -t ringway:local .
+# With --build-arg PGO=false, it skips profile-guided optimisation and compiles only once.
 
 FROM rust:1.95-slim-bookworm AS build
+ARG PGO=true
+RUN if [ "$PGO" = true ]; then \
+      apt-get update && \
+      apt-get install -y --no-install-recommends nghttp2-client nginx openssl python3 wrk && \
+      rustup component add llvm-tools; \
+    fi
 WORKDIR /src
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/src/target \
-    cargo install --locked --path . --root /out
+    binary=$(deploy/pgo/build --or-plain) && install -D "$binary" /out/bin/ringway
 
 FROM debian:bookworm-slim
 # Pools with `tls = {}` verify their upstreams against these root certificates.
