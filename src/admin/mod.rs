@@ -98,6 +98,9 @@ fn respond<B>(request: &Request<B>, process: &Process) -> Response<Full<Bytes>> 
         }
         "/healthz" => reply(StatusCode::OK, TEXT, "ok\n"),
         "/readyz" => match process.phase.get() {
+            Phase::Ready if let Some(awaited) = process.sources.awaited() => {
+                reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("waiting for {awaited}\n"))
+            }
             Phase::Ready => reply(StatusCode::OK, TEXT, "ready\n"),
             Phase::Starting => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "starting\n"),
             Phase::Stopping => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "stopping\n"),

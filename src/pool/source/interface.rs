@@ -31,6 +31,11 @@ pub(crate) trait MemberSource {
         Box::pin(async { Vec::new() })
     }
 
+    /// What the process has to hear from this source before it is ready, if anything.
+    fn awaited(&self) -> Option<String> {
+        None
+    }
+
     /// An upstream with this [`MemberSpec::host`] is failing, so its address may have changed.
     fn refresh_soon(&self, _host: &str) {}
 

@@ -1,6 +1,6 @@
 //! Upstreams from Kubernetes: `discover_kubernetes`.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -24,6 +24,8 @@ use crate::pool::history::Reason;
 pub(crate) struct KubernetesSource {
     services: RefCell<BTreeMap<ServiceName, Rc<WatchedService>>>,
     watches: RefCell<BTreeMap<ServiceName, Watch>>,
+    /// The Services of the process's first configuration.
+    first_services: OnceCell<Vec<ServiceName>>,
 }
 
 struct Watch {
@@ -82,6 +84,7 @@ impl MemberSource for KubernetesSource {
             watches.insert(name.clone(), watch);
             services.insert(name, service);
         }
+        self.first_services.get_or_init(|| services.keys().cloned().collect());
         self.services.replace(services);
         self.watches.replace(watches);
         Box::pin(async move {
@@ -115,6 +118,15 @@ impl MemberSource for KubernetesSource {
             cause.map(|cause| format!("Service {name}: {cause}"))
         });
         Box::pin(async move { join_all(look_ups).await.into_iter().flatten().collect() })
+    }
+
+    /// A Service that a reload adds does not count. All replicas get that reload at once, and none
+    /// would be left ready.
+    fn awaited(&self) -> Option<String> {
+        let services = self.services.borrow();
+        let mut first = self.first_services.get()?.iter().filter_map(|name| services.get(name));
+        let unlisted = first.find(|service| !service.is_listed.get())?;
+        Some(format!("the Kubernetes API to list Service {}", unlisted.name))
     }
 
     fn count_kubernetes_failures(&self, counts: &mut BTreeMap<String, u64>) {

@@ -97,6 +97,10 @@ impl Sources {
         join_all(self.all.iter().map(|source| source.look_up(config, pools))).await.concat()
     }
 
+    pub(crate) fn awaited(&self) -> Option<String> {
+        self.all.iter().find_map(|source| source.awaited())
+    }
+
     pub(crate) fn refresh_soon(&self, host: &str) {
         self.all.iter().for_each(|source| source.refresh_soon(host));
     }

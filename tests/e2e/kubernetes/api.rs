@@ -1,5 +1,6 @@
 //! Lists, watches, and an API that fails.
 
+use testkit::get;
 use testkit::tls::Authority;
 
 use super::*;
@@ -88,8 +89,25 @@ async fn an_api_that_is_down_at_the_start_is_asked_until_it_answers() {
     let ringway = start(&site(&api, "")).await;
     eventually("a third failure", async || failures(&ringway).await >= 3.0).await;
     assert_eq!(ringway.logged(FAILED).len(), 1);
+    let readiness = get(ringway.admin(), "/readyz", &[]).await;
+    assert_eq!(readiness.status, 503);
+    assert_eq!(readiness.text(), "waiting for the Kubernetes API to list Service shop/app\n");
     api.server.restart();
     wait_for_pods(&ringway, &["a"], &["a"]).await;
+    assert_eq!(get(ringway.admin(), "/readyz", &[]).await.status, 200);
+}
+
+#[tokio::test]
+async fn a_replica_that_has_been_ready_stays_so_while_the_api_is_down() {
+    let mut api = MockApi::start();
+    let _a = ready_pods(&api, ["a"]);
+    let ringway = start(&site(&api, "")).await;
+    api.server.stop().await;
+    eventually("a failure", async || failures(&ringway).await >= 1.0).await;
+    assert_eq!(get(ringway.admin(), "/readyz", &[]).await.status, 200);
+
+    ringway.reload(&site(&api, "").replace("shop/app", "shop/other")).await;
+    assert_eq!(get(ringway.admin(), "/readyz", &[]).await.status, 200);
 }
 
 #[tokio::test]
