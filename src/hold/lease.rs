@@ -172,19 +172,26 @@ impl Table {
         if !is_first && !is_unconfirmed {
             raise_rank(slot, Rank::Reused);
         }
-        Lease {
-            table: self.clone(),
-            digest,
-            holder,
-            is_unconfirmed,
-            is_first,
-            is_stream: false,
-            ended: None,
-        }
+        let mut lease = Lease::new(self, digest, holder);
+        (lease.is_unconfirmed, lease.is_first) = (is_unconfirmed, is_first);
+        lease
     }
 }
 
 impl Lease {
+    /// The caller has counted it among the key's users.
+    pub(super) fn new(table: &Arc<Table>, digest: Digest, holder: Arc<Holder>) -> Self {
+        Self {
+            table: table.clone(),
+            digest,
+            holder,
+            is_unconfirmed: false,
+            is_first: false,
+            is_stream: false,
+            ended: None,
+        }
+    }
+
     pub(crate) fn table(&self) -> &Arc<Table> {
         &self.table
     }

@@ -4,12 +4,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use super::entry::HeldKey;
+use super::entry::{HeldKey, Slot};
 use super::feed::ChangedKeys;
 use super::holder::lock;
 use super::record::{KeyRecord, Rank};
 use super::table::Table;
-use super::{Digest, Time};
+use super::{Digest, Lease, Time};
 
 /// As for any duration in a configuration.
 pub(super) const MAX_LIFETIME: Duration = Duration::from_secs(401 * 24 * 3600);
@@ -43,10 +43,12 @@ impl Feed {
     pub(crate) fn take(&self, now: Time) -> Option<Vec<KeyChange>> {
         let changed = std::mem::take(&mut *lock(&self.changed));
         let change = |&digest: &Digest| {
-            let saved = self.table.read(digest, now, |entry| self.table.save(digest, entry, now));
-            saved.map_or(KeyChange::Removed(digest), KeyChange::Held)
+            self.table.export_key(digest, now).map_or(KeyChange::Removed(digest), KeyChange::Held)
         };
-        (!changed.has_overflowed).then(|| changed.digests.iter().map(change).collect())
+        let mut changes: Vec<_> = changed.digests.iter().map(change).collect();
+        // Removals come first, or a reader with a full table would evict other keys to make room.
+        changes.sort_by_key(|change| matches!(change, KeyChange::Held(_)));
+        (!changed.has_overflowed).then_some(changes)
     }
 }
 
@@ -65,36 +67,64 @@ impl Table {
         held.map(|(digest, entry)| self.save(*digest, entry, now)).collect()
     }
 
+    pub(crate) fn export_key(&self, digest: Digest, now: Time) -> Option<SavedKey> {
+        self.read(digest, now, |entry| self.save(digest, entry, now))
+    }
+
+    pub(crate) fn keys_in_use(&self) -> Vec<Digest> {
+        let mut digests = Vec::new();
+        for shard in &self.shards {
+            let shard = lock(shard);
+            digests
+                .extend(shard.in_use().filter(|(_, it)| !it.has_ended).map(|(digest, _)| *digest));
+        }
+        digests
+    }
+
     /// Takes in a key from elsewhere, unless the table has a better record of it.
     pub(crate) fn import(&self, saved: &SavedKey, now: Time) {
-        let SavedKey { digest, rank, origin, moves, .. } = *saved;
-        let record = KeyRecord { holder: self.holders.named(&saved.upstream), rank, origin, moves };
-        self.edit(digest, now, |slot| {
-            let is_taken = match slot.held() {
-                None => {
-                    self.take_end(digest);
-                    slot.set_record(record);
-                    true
-                }
-                Some(entry) if entry.record.holder == record.holder => {
-                    entry.merge(&record);
-                    true
-                }
-                // Two processes feed each other, so a tie must come out the same way in both.
-                Some(entry)
-                    if !record.beats(&entry.record)
-                        && entry.record.holder.name < record.holder.name
-                        && !entry.record.holder.is_gone() =>
-                {
-                    false
-                }
-                Some(_) => self.resolve_conflict(slot, record, true),
-            };
-            if is_taken {
-                self.extend(slot, now + saved.lifetime.min(MAX_LIFETIME).as_micros() as Time);
-            }
+        self.edit(saved.digest, now, |slot| self.take_saved(saved, slot));
+        self.make_room(now);
+    }
+
+    /// The same for a key that another process is using. It is in use here while the lease lasts.
+    pub(crate) fn import_in_use(self: &Arc<Self>, saved: &SavedKey, now: Time) -> Option<Lease> {
+        let lease = self.edit(saved.digest, now, |slot| {
+            self.take_saved(saved, slot);
+            let entry = slot.held()?;
+            entry.users += 1;
+            Some(Lease::new(self, saved.digest, entry.record.holder.clone()))
         });
         self.make_room(now);
+        lease
+    }
+
+    fn take_saved(&self, saved: &SavedKey, slot: &mut Slot) {
+        let SavedKey { digest, rank, origin, moves, .. } = *saved;
+        let record = KeyRecord { holder: self.holders.named(&saved.upstream), rank, origin, moves };
+        let is_taken = match slot.held() {
+            None => {
+                self.take_end(digest);
+                slot.set_record(record);
+                true
+            }
+            Some(entry) if entry.record.holder == record.holder => {
+                entry.merge(&record);
+                true
+            }
+            // Two processes feed each other, so a tie must come out the same way in both.
+            Some(entry)
+                if !record.beats(&entry.record)
+                    && entry.record.holder.name < record.holder.name
+                    && !entry.record.holder.is_gone() =>
+            {
+                false
+            }
+            Some(_) => self.resolve_conflict(slot, record, true),
+        };
+        if is_taken {
+            self.extend(slot, slot.now + saved.lifetime.min(MAX_LIFETIME).as_micros() as Time);
+        }
     }
 
     /// Drops a key from this table alone, unless it is in use.

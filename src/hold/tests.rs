@@ -372,6 +372,24 @@ fn an_export_and_a_feed_keep_another_process_in_step_and_nothing_echoes_for_ever
 }
 
 #[test]
+fn a_full_table_that_follows_another_evicts_nothing_of_its_own_accord() {
+    let [old, mut new] = [1, 2].map(TestReplica::new);
+    for process in [&old, &new] {
+        let hold_for = Duration::from_secs(600);
+        process.group.set_limits(Some(Limits { hold_for, max_keys: 2, learns: false }));
+        (0..2).for_each(|number| process.claim(number, "a").end(START + number as Time));
+    }
+    let feed = new.table.subscribe();
+    // A use is not news for a feed, so the two now differ on which key is the longest unused.
+    new.now += SECOND;
+    new.table.edit(key(0), new.now, |slot| slot.held().unwrap().used = new.now);
+    new.claim(2, "a").end(new.now);
+    assert_eq!(new.place_of(1), None);
+    old.import(feed.take(new.now).unwrap());
+    assert_eq!([0, 1, 2].map(|number| old.place_of(number).is_some()), [true, false, true]);
+}
+
+#[test]
 fn workers_that_see_a_new_key_at_once_agree() {
     let TestReplica { table, .. } = &TestReplica::new(1);
     let place_all = |name: &str| {

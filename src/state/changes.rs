@@ -22,6 +22,14 @@ impl Tables {
         snapshot.pools.iter().filter_map(|pool| pool.members.held.clone()).collect()
     }
 
+    pub(super) fn get(&self, group: &str) -> Option<&Arc<Table>> {
+        self.0.get(group)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Arc<Table>> {
+        self.0.values()
+    }
+
     /// Takes in a key's record from a process that runs beside this one, and may be behind it.
     /// Records of a group that holds no keys here are dropped.
     pub(crate) fn merge(&self, record: Record, now: Now) {

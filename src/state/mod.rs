@@ -6,8 +6,10 @@ mod file;
 pub(crate) mod format;
 mod journal;
 mod record;
+mod uses;
 
 pub(crate) use changes::{Export, Feeds, Tables};
 pub(crate) use directory::{SocketPath, StateDir, StateDirError};
 pub(crate) use journal::{Journal, restore};
 pub(crate) use record::{Now, Record};
+pub(crate) use uses::{KeptUses, SentUses, UseChange};

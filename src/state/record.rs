@@ -75,18 +75,20 @@ impl Record {
     }
 
     pub(super) fn of(group: &str, change: KeyChange, now: Now) -> Self {
-        let group = group.to_owned();
         match change {
-            KeyChange::Removed(digest) => Self::Removed { group, digest },
-            KeyChange::Held(SavedKey { digest, upstream, rank, origin, moves, lifetime }) => {
-                let until = now.unix_millis + lifetime.as_millis() as u64;
-                Self::Key(KeyLine { group, digest, upstream, rank, origin, moves, until })
-            }
+            KeyChange::Removed(digest) => Self::Removed { group: group.to_owned(), digest },
+            KeyChange::Held(key) => Self::Key(KeyLine::of(group, key, now)),
         }
     }
 }
 
 impl KeyLine {
+    pub(super) fn of(group: &str, key: SavedKey, now: Now) -> Self {
+        let SavedKey { digest, upstream, rank, origin, moves, lifetime } = key;
+        let until = now.unix_millis + lifetime.as_millis() as u64;
+        Self { group: group.to_owned(), digest, upstream, rank, origin, moves, until }
+    }
+
     /// `None` if it has expired.
     pub(super) fn into_saved(self, now: Now) -> Option<SavedKey> {
         let Self { digest, upstream, rank, origin, moves, until, .. } = self;
@@ -96,11 +98,11 @@ impl KeyLine {
     }
 }
 
-fn write_digest<S: Serializer>(digest: &Digest, to: S) -> Result<S::Ok, S::Error> {
+pub(super) fn write_digest<S: Serializer>(digest: &Digest, to: S) -> Result<S::Ok, S::Error> {
     to.collect_str(digest)
 }
 
-fn read_digest<'de, D: Deserializer<'de>>(from: D) -> Result<Digest, D::Error> {
+pub(super) fn read_digest<'de, D: Deserializer<'de>>(from: D) -> Result<Digest, D::Error> {
     let text = String::deserialize(from)?;
     Digest::parse(text.as_bytes()).ok_or_else(|| de::Error::custom("expected 32 hex digits"))
 }

@@ -16,7 +16,7 @@ use crate::net::Task;
 use crate::process::Process;
 use crate::runtime::clock;
 use crate::runtime::overlap::{Neighbour, Waiters};
-use crate::state::{Export, Feeds, Now, Record, Tables};
+use crate::state::{Export, Feeds, KeptUses, Now, Record, SentUses, Tables};
 
 /// How long a change that no request waits for may stay unsent.
 const SEND_INTERVAL: Duration = Duration::from_millis(50);
@@ -28,6 +28,7 @@ pub(crate) struct Links {
     process: Rc<Process>,
     /// Messages to pass on, for each [`Neighbour`].
     relays: [RefCell<Option<mpsc::Sender<Message>>>; 2],
+    older_uses: RefCell<KeptUses>,
 }
 
 /// It runs for as long as it is kept.
@@ -52,7 +53,7 @@ impl Link {
 
 impl Links {
     pub(crate) fn new(process: Rc<Process>) -> Rc<Self> {
-        Rc::new(Self { process, relays: Default::default() })
+        Rc::new(Self { process, relays: Default::default(), older_uses: RefCell::default() })
     }
 
     /// Takes in the older process's keys and drains, and says whether all of them came. This
@@ -61,7 +62,13 @@ impl Links {
         let tables = Tables::of(&self.process.snapshot());
         while let Some(message) = reader.next().await {
             match message {
-                Message::Record(record) => tables.merge(record, Now::read()),
+                Message::Record(record) => {
+                    self.older_uses.borrow_mut().note_received(&record);
+                    tables.merge(record, Now::read());
+                }
+                Message::Use(change) => {
+                    self.older_uses.borrow_mut().apply(change, &tables, Now::read());
+                }
                 Message::Report(report) => {
                     self.process.replica.borrow_mut().receive(report, clock::micros_now());
                 }
@@ -136,7 +143,14 @@ impl Connection {
                 Message::Hello(_) => {}
                 Message::Record(record) => {
                     self.received.borrow_mut().extend(record.key().zip(Some(record.clone())));
+                    if self.neighbour == Neighbour::Older {
+                        self.links.older_uses.borrow_mut().note_received(&record);
+                    }
                     Tables::of(&process.snapshot()).merge(record, Now::read());
+                }
+                Message::Use(change) => {
+                    let tables = Tables::of(&process.snapshot());
+                    self.links.older_uses.borrow_mut().apply(change, &tables, Now::read());
                 }
                 Message::Report(report) => {
                     self.neighbour.note_sign_of_life();
@@ -151,6 +165,9 @@ impl Connection {
                     }
                 }
             }
+        }
+        if self.neighbour == Neighbour::Older {
+            self.links.older_uses.take();
         }
     }
 
@@ -200,14 +217,15 @@ struct Sender<'a> {
     connection: &'a Connection,
     feeds: Feeds,
     export: Export,
+    uses: SentUses,
     report_due: Instant,
     drains_version: u64,
 }
 
 impl<'a> Sender<'a> {
     fn new(writer: Writer, feeds: Feeds, connection: &'a Connection) -> Self {
-        let (export, drains_version) = Default::default();
-        Self { writer, connection, feeds, export, report_due: Instant::now(), drains_version }
+        let (export, uses, drains_version) = Default::default();
+        Self { writer, connection, feeds, export, uses, report_due: Instant::now(), drains_version }
     }
 
     /// Sends every key to a newer process. Returns the requests that wait for it from then on.
@@ -226,7 +244,7 @@ impl<'a> Sender<'a> {
     async fn send(&mut self, message: Option<Message>) -> io::Result<()> {
         let now = Now::read();
         let tables = Tables::of(&self.connection.links.process.snapshot());
-        let mut changes = self.feeds.take(tables, now);
+        let mut changes = self.feeds.take(tables.clone(), now);
         let received = self.connection.received.take();
         changes.records.retain(|record| {
             !record.key().and_then(|key| received.get(&key)).is_some_and(|it| record.repeats(it))
@@ -234,9 +252,14 @@ impl<'a> Sender<'a> {
         if !changes.are_complete {
             self.export = self.feeds.export();
         }
-        let records = changes.records.into_iter().chain(self.export.next_batch(now));
+        changes.records.iter().for_each(|record| self.uses.note_sent(record));
+        let mut messages: Vec<_> = changes.records.into_iter().map(Message::Record).collect();
         let report = self.report_if_due();
-        self.writer.send(records.map(Message::Record).chain(report).chain(message)).await
+        if report.is_some() && self.connection.neighbour == Neighbour::Newer {
+            messages.extend(self.uses.take_changes(&tables, now).into_iter().map(Message::Use));
+        }
+        messages.extend(self.export.next_batch(now).into_iter().map(Message::Record));
+        self.writer.send(messages.into_iter().chain(report).chain(message)).await
     }
 
     fn report_if_due(&mut self) -> Option<Message> {

@@ -19,7 +19,7 @@ use tracing::debug;
 use crate::hold::Report;
 use crate::pool::InheritedHealth;
 use crate::server::sockets::SocketUse;
-use crate::state::Record;
+use crate::state::{Record, UseChange};
 
 /// Set for a new process, to the version of this protocol.
 pub(crate) const VARIABLE: &str = "RINGWAY_UPGRADE";
@@ -33,6 +33,8 @@ pub(crate) enum Message {
     Step(Step),
     Record(Record),
     Report(Report),
+    /// Only an older process sends these.
+    Use(UseChange),
     /// Asks for a `Pong` of the same number, once all that came before it has been taken in.
     Ping(u64),
     Pong(u64),

@@ -39,6 +39,48 @@ async fn streams_in_a_chain_of_old_processes_keep_their_keys_count_in_a_drain_an
 }
 
 #[tokio::test]
+async fn a_full_table_keeps_the_keys_of_old_processes_streams_until_those_end() {
+    let backends = servers();
+    let settings = format!("{HOLD}\nmax_held_keys = 2");
+    let ringway = Ringway::start(&stateful(&settings, &backends[..1])).await;
+    let rooms: [_; 6] = some_keys_of("b");
+    let mut sockets = Vec::new();
+    for room in &rooms {
+        sockets.push(join(&ringway, room, "a").await);
+    }
+    ringway.write_config(&stateful(&settings, &backends));
+    for _ in 0..2 {
+        ringway.upgrade().await;
+        for key in some_keys_of::<4>("a") {
+            visit(&ringway, &key).await;
+        }
+        for room in &rooms {
+            assert_eq!(visit(&ringway, room).await, "a");
+        }
+    }
+    sockets.truncate(3);
+    let held = async || ringway.metric("upstream_held_keys", &[]).await;
+    eventually("the ended streams' keys to go", async || held().await == 3.0).await;
+    sockets.clear();
+    eventually("the table to keep to its limit", async || held().await <= 2.0).await;
+}
+
+#[tokio::test]
+async fn a_key_that_an_old_process_ends_is_over_although_its_stream_stays_open() {
+    let backends = servers();
+    let settings = format!("{HOLD}\nforget_on = ['DELETE']");
+    let ringway = Ringway::start(&stateful(&settings, &backends)).await;
+    let [room] = some_keys_of("a");
+    let mut socket = join(&ringway, &room, "a").await;
+    let mut to_old = ringway.connect().await;
+    to_old.get("/", &[("x-user", &room)]).await;
+    ringway.upgrade().await;
+    to_old.try_send("DELETE", "/", &[("x-user", &room)], "").await.unwrap();
+    eventually("the key to end", async || holder(&ringway, &room).await.is_none()).await;
+    assert!(socket.echoes().await);
+}
+
+#[tokio::test]
 async fn an_id_that_one_process_learns_is_known_to_the_others_before_its_client_has_it() {
     let backends = servers();
     let ringway = Ringway::start(&stateful(LEARN, &backends)).await;
