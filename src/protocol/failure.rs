@@ -106,3 +106,21 @@ impl Failure {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each line of the file has a status, a cause and a `Proxy-Status` error.
+    #[test]
+    fn every_released_cause_keeps_its_name_and_its_status() {
+        let released = std::fs::read_to_string("tests/data/released/0.2.0/causes.txt").unwrap();
+        assert!(!released.is_empty());
+        for line in released.lines() {
+            let [status, cause, error] = line.split(' ').collect::<Vec<_>>()[..] else { panic!() };
+            let failure = Failure::ALL.iter().find(|it| it.cause() == cause).expect(cause);
+            assert_eq!(failure.status().as_str(), status, "{cause}");
+            assert!(failure.proxy_status().contains(&format!("error={error};")), "{cause}");
+        }
+    }
+}

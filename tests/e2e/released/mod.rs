@@ -3,6 +3,7 @@
 //! `tests/data/released/VERSION` has a release's configurations, and what its binary gave in these
 //! same tests. To record a release, name its binary in `RINGWAY_RECORD_FROM`.
 
+mod commands;
 mod configurations;
 mod explain;
 mod running;
