@@ -11,11 +11,22 @@ use testkit::{Backend, Ringway, config, eventually, with_server};
 /// As the EndpointSlice controller fills them.
 const PODS_PER_SLICE: usize = 100;
 const CHANGES: usize = 10;
+const ROLLOUTS: usize = 5;
+/// The caps for 1,000 pods. A debug build has to meet them too.
+const MAX_CPU_PER_ROLLOUT: Duration = Duration::from_secs(20);
+const MAX_MEMORY_MIB: f64 = 128.0;
 
 pub async fn run(report: &mut Report) {
     report.table(
         "A Kubernetes Service whose pods are replaced, with held keys",
-        &["Pods", "Start", "CPU time for one change", "Memory", "After replacing all five times"],
+        &[
+            "Pods",
+            "Start",
+            "CPU time for one change",
+            "To replace all",
+            "Memory",
+            "After replacing all five times",
+        ],
     );
     let small = measure(report, 200).await;
     let large = measure(report, 1000).await;
@@ -23,10 +34,13 @@ pub async fn run(report: &mut Report) {
     report
         .require(large.cpu_per_change <= 10.0 * small.cpu_per_change, "a change takes linear time");
     report.require(large.memory_mib <= 5.0 * small.memory_mib, "pods take linear memory");
+    report.require(large.cpu_per_rollout <= MAX_CPU_PER_ROLLOUT, "a rollout is within its cap");
+    report.require(large.memory_mib <= MAX_MEMORY_MIB, "the pods' memory is within its cap");
 }
 
 struct Cost {
     cpu_per_change: f64,
+    cpu_per_rollout: Duration,
     memory_mib: f64,
 }
 
@@ -63,7 +77,8 @@ async fn measure(report: &mut Report, pods: usize) -> Cost {
     let cpu_per_change = (cpu_time(&ringway) - cpu_before).as_secs_f64() / CHANGES as f64;
 
     api.delete("extra");
-    for version in 1..=5 {
+    let cpu_before = cpu_time(&ringway);
+    for version in 1..=ROLLOUTS {
         put_all(version);
         let last = format!("app-{version}-{}-0", slices - 1);
         eventually(&last, async || {
@@ -72,16 +87,18 @@ async fn measure(report: &mut Report, pods: usize) -> Cost {
         })
         .await;
     }
+    let cpu_per_rollout = (cpu_time(&ringway) - cpu_before) / ROLLOUTS as u32;
     let after = Footprint::at_rest(&ringway).await;
     report.row(&[
         &pods,
         &format!("{:.2} s", start_time.as_secs_f64()),
         &format!("{:.0} ms", cpu_per_change * 1e3),
+        &format!("{:.2} s", cpu_per_rollout.as_secs_f64()),
         &format!("{:.0} MiB", before.memory_mib),
         &format!("{:.0} MiB", after.memory_mib),
     ]);
     report.require(after.series == before.series, "replaced pods leave no metric series");
-    Cost { cpu_per_change, memory_mib: after.memory_mib }
+    Cost { cpu_per_change, cpu_per_rollout, memory_mib: after.memory_mib }
 }
 
 /// From the kernel, because a scrape of this many upstreams would itself count.
