@@ -16,7 +16,7 @@ use testkit::report::Report;
 #[derive(Parser)]
 struct Args {
     /// The Ringway binary to test
-    #[arg(long, env = "RINGWAY_BINARY", default_value = testkit::binary())]
+    #[arg(long, default_value = testkit::binary())]
     binary: PathBuf,
     /// How many held keys go through an upgrade and a restart; 0 skips that
     #[arg(long, default_value_t = 10_000_000)]

@@ -12,10 +12,13 @@ use tokio::process::{Child, Command};
 
 use crate::{eventually, soon};
 
-/// Cargo names the binary in the environment. A test program that is run by hand finds it one
-/// directory above its own.
+/// The build that `RINGWAY_BINARY` names, or else Cargo's. A test program that is run by hand finds
+/// that one directory above its own.
 pub fn binary() -> &'static str {
     static PATH: LazyLock<String> = LazyLock::new(|| {
+        if let Ok(chosen) = std::env::var("RINGWAY_BINARY") {
+            return std::path::absolute(chosen).unwrap().to_str().unwrap().to_owned();
+        }
         std::env::var("CARGO_BIN_EXE_ringway").unwrap_or_else(|_| {
             let program = std::env::current_exe().unwrap();
             program.parent().unwrap().with_file_name("ringway").to_str().unwrap().to_owned()

@@ -93,8 +93,7 @@ pub async fn run(seed: u64, count: usize, time_limit: Duration, report: &mut Rep
     for &pool in &pools {
         config += &start_pool(&round, pool, directory.path()).await;
     }
-    let binary = std::env::var_os("RINGWAY_BINARY").unwrap_or(testkit::binary().into());
-    let mut ringway = Ringway::spawn(directory, &config, Command::new(binary));
+    let mut ringway = Ringway::spawn(directory, &config, Command::new(testkit::binary()));
     ringway.ready().await;
 
     let began = Instant::now();
