@@ -1,4 +1,4 @@
-//! The Kubernetes manifests and the Compose file, against their schemas.
+//! The Kubernetes manifests and the Compose file against their schemas, and the image's build step.
 
 use std::fs;
 use std::process::Command;
@@ -56,4 +56,29 @@ fn the_kubernetes_validator_rejects_a_broken_manifest() {
 fn the_compose_file_is_valid_and_a_broken_one_is_not() {
     succeeds(compose_validator().arg(shipped("docker/compose.yaml")));
     rejects_misspelt(compose_validator(), "docker/compose.yaml", "stop_grace_period");
+}
+
+/// No container engine is at hand, so a shell runs the step, with a stand-in for the PGO script.
+#[test]
+fn the_images_build_step_installs_the_binary_that_its_last_stage_copies() {
+    let dockerfile = shipped_text("docker/Dockerfile");
+    assert!(dockerfile.contains("COPY --from=build /out/bin/ringway "));
+    let step = &dockerfile[dockerfile.find("case \"$PGO\"").unwrap()..];
+    let step = step.split("\n\n").next().unwrap().replace("/out/", "out/");
+    let directory = TempDir::new().unwrap();
+    let script = directory.path().join("deploy/pgo/build");
+    // A file that this process has written can be busy, if another test forks meanwhile.
+    let source = directory.path().join("source");
+    fs::write(&source, "#!/bin/sh\necho \"built $*\" >binary && echo binary\n").unwrap();
+    succeeds(Command::new("install").arg("-D").args([&source, &script]));
+    let build = |mode: &str| {
+        let mut command = Command::new("sh");
+        command.args(["-c", &step]).env("PGO", mode).current_dir(&directory);
+        command
+    };
+    for (mode, binary) in [("auto", "built --or-plain\n"), ("true", "built \n")] {
+        succeeds(&mut build(mode));
+        assert_eq!(fs::read_to_string(directory.path().join("out/bin/ringway")).unwrap(), binary);
+    }
+    assert!(fails(&mut build("yes")).contains("auto, true or false"));
 }
