@@ -1,6 +1,6 @@
 //! Upstreams from Kubernetes: `discover_kubernetes`.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -24,8 +24,8 @@ use crate::pool::history::Reason;
 pub(crate) struct KubernetesSource {
     services: RefCell<BTreeMap<ServiceName, Rc<WatchedService>>>,
     watches: RefCell<BTreeMap<ServiceName, Watch>>,
-    /// The Services of the process's first configuration.
-    first_services: OnceCell<Vec<ServiceName>>,
+    /// The process has followed its first configuration.
+    has_started: Cell<bool>,
 }
 
 struct Watch {
@@ -46,6 +46,8 @@ struct WatchedService {
     /// Notified at each answer and each failure.
     attempted: Notify,
     is_listed: Cell<bool>,
+    /// Every configuration since the process started has had it.
+    is_from_start: Cell<bool>,
     failures: Cell<u64>,
     /// What was last logged, so that nothing is logged twice in a row.
     failure: RefCell<Option<String>>,
@@ -84,7 +86,9 @@ impl MemberSource for KubernetesSource {
             watches.insert(name.clone(), watch);
             services.insert(name, service);
         }
-        self.first_services.get_or_init(|| services.keys().cloned().collect());
+        if !self.has_started.replace(true) {
+            new.iter().for_each(|service| service.is_from_start.set(true));
+        }
         self.services.replace(services);
         self.watches.replace(watches);
         Box::pin(async move {
@@ -124,8 +128,8 @@ impl MemberSource for KubernetesSource {
     /// would be left ready.
     fn awaited(&self) -> Option<String> {
         let services = self.services.borrow();
-        let mut first = self.first_services.get()?.iter().filter_map(|name| services.get(name));
-        let unlisted = first.find(|service| !service.is_listed.get())?;
+        let unlisted =
+            services.values().find(|it| it.is_from_start.get() && !it.is_listed.get())?;
         Some(format!("the Kubernetes API to list Service {}", unlisted.name))
     }
 
@@ -178,6 +182,7 @@ impl WatchedService {
             changes,
             attempted: Notify::new(),
             is_listed: Cell::new(false),
+            is_from_start: Cell::new(false),
             failures: Cell::new(0),
             failure: RefCell::default(),
             problem: RefCell::default(),

@@ -108,6 +108,8 @@ async fn a_replica_that_has_been_ready_stays_so_while_the_api_is_down() {
 
     ringway.reload(&site(&api, "").replace("shop/app", "shop/other")).await;
     assert_eq!(get(ringway.admin(), "/readyz", &[]).await.status, 200);
+    ringway.reload(&site(&api, "")).await;
+    assert_eq!(get(ringway.admin(), "/readyz", &[]).await.status, 200);
 }
 
 #[tokio::test]
