@@ -1,10 +1,11 @@
 //! What must hold in every history. It judges by the faults, and not by what replicas conclude.
 
+use super::clients::{Purpose, Use};
 use super::constants::{MAX_KEYS, MOVE_AFTER, NAMES, START};
 use super::faults::Fault;
 use super::node::{SimulatedReplica, index_of};
 use super::session::Session;
-use super::world::{Purpose, Use, World};
+use super::world::World;
 use crate::hold::record::{KeyRecord, Stored};
 use crate::hold::store::format;
 use crate::hold::{Digest, Holders, Lease, MILLISECOND, Rank, SECOND, Sight, Table, Time};

@@ -6,6 +6,7 @@
 //! `RINGWAY_HISTORIES=1000000` runs more histories, and `RINGWAY_SEED=N` runs one and prints what
 //! happens in it.
 
+mod clients;
 mod constants;
 mod faults;
 mod judge;
